@@ -1,0 +1,1 @@
+"""Text → a frozen design, evaluated in NumPy or compiled to SQL."""

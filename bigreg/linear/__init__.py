@@ -1,0 +1,1 @@
+"""Moments → models and tests. NumPy on small matrices; never sees a row."""

@@ -1,0 +1,1 @@
+"""Batches → moments, which add."""

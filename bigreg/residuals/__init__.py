@@ -1,0 +1,1 @@
+"""A solved model and batches → the residual variables and their summaries."""

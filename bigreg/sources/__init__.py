@@ -1,0 +1,1 @@
+"""Anything → a schema and batches. Knows no statistics."""

@@ -1,0 +1,98 @@
+"""What every source of rows offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import MappingProxyType
+
+import polars as pl
+
+from bigreg.errors import DataError, FormulaError, quoted
+from bigreg.sources.storage import File
+
+BATCH_ROWS = 131_072
+BATCH_VALUES = 4_000_000
+
+
+def batch_rows(width: int) -> int:
+    """How many rows of this many columns to hold at a time."""
+    return max(1024, min(BATCH_ROWS, BATCH_VALUES // max(width, 1)))
+
+
+class Source(ABC):
+    """A schema and batches of rows. It knows no statistics."""
+
+    name: str
+    """What messages call it. Never holds a secret."""
+
+    ordered: bool = True
+    """Whether every pass is sure to give the rows in one order."""
+
+    files: Sequence[File] = ()
+
+    labels: Mapping[str, Mapping[float, str]] = MappingProxyType({})
+    """Value labels of numeric columns, which name the levels when such a column is categorical."""
+
+    nominal: Collection[str] = ()
+    """Numeric columns that the source declares to be categories."""
+
+    hidden: Collection[str] = ()
+    """Columns that the source adds for bigreg's own use, which no output shows."""
+
+    @property
+    @abstractmethod
+    def schema(self) -> pl.Schema: ...
+
+    @abstractmethod
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """One pass over these columns, in this order, with the schema's types. A failure is a DataError."""
+
+    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        """This source, sure whether each of `columns` holds numbers or text; those in `text` hold text.
+
+        Only formats without declared types have anything to do.
+        """
+        return self
+
+    def whole(self) -> Source:
+        """This source with a lossless type for every column, for output that repeats the input."""
+        return self
+
+    def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
+        """A source, and an expression on it that is true where the SQL condition is."""
+        try:
+            return self, pl.sql_expr(sql)
+        except pl.exceptions.PolarsError as error:
+            raise FormulaError(f"cannot read the condition {quoted(sql)}: {first_line(error)}") from None
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What was detected or assumed in reading."""
+        return ()
+
+    def row_count(self) -> int | None:
+        """The number of rows, or an estimate, if it takes no pass. Only the progress bar relies on it."""
+        return None
+
+    def fingerprint(self) -> Hashable:
+        """A value that changes when the files do."""
+        return tuple(file.stamp() for file in self.files)
+
+    def require_another_pass(self) -> None:
+        """Refuse now if `batches` cannot run again."""
+        return
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn a library's failure to read into a DataError that names the source."""
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise DataError(f"cannot read {name}: {first_line(error)}") from error

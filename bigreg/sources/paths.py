@@ -1,0 +1,74 @@
+"""A path, glob, folder or list of them → files."""
+
+import glob
+import os
+from collections.abc import Collection, Sequence
+
+from bigreg.errors import DataError, printable
+from bigreg.sources.storage import File
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike]
+
+COMPRESSIONS = (".gz", ".gzip", ".zst", ".zstd")
+
+
+def suffix_of(path: str) -> str:
+    """The suffix that tells the format, in lower case, looking past that of a compression."""
+    stem, suffix = os.path.splitext(path.lower())
+    return os.path.splitext(stem)[1] if suffix in COMPRESSIONS else suffix
+
+
+def find_files(paths: Paths, suffixes: Collection[str]) -> list[File]:
+    """The files named, in order. A folder gives those below it that have one of the suffixes."""
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
+    if not paths:
+        raise DataError("the list of files is empty.")
+    return [File.at(found) for path in paths for found in _expand(os.fspath(path), suffixes)]
+
+
+def _expand(path: str, suffixes: Collection[str]) -> list[str]:
+    path = os.path.expanduser(path)
+    if os.path.isdir(path):
+        found = _below(path, suffixes)
+        if not found:
+            raise DataError(f"the folder {printable(path)} holds no data file that bigreg can read.")
+        return found
+    if os.path.isfile(path):
+        return [path]
+    if os.path.exists(path):
+        raise DataError(f"{printable(path)} is not a regular file. Save the data to a file first.")
+    if not glob.has_magic(path):
+        raise DataError(f"the file {printable(path)} does not exist.")
+    matches = sorted(glob.glob(path, recursive=True))
+    found = [
+        file
+        for match in matches
+        if not _is_bookkeeping(os.path.basename(match))
+        for file in (_below(match, suffixes) if os.path.isdir(match) else [match])
+    ]
+    if not found:
+        raise DataError(f"no file matches {printable(path)}.")
+    return list(dict.fromkeys(found))
+
+
+def _below(folder: str, suffixes: Collection[str]) -> list[str]:
+    found: list[str] = []
+    for parent, folders, names in os.walk(folder, onerror=_unreadable, followlinks=True):
+        folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
+        found += (
+            os.path.join(parent, name)
+            for name in names
+            if not _is_bookkeeping(name) and suffix_of(name) in suffixes
+        )
+    return sorted(found)
+
+
+def _is_bookkeeping(name: str) -> bool:
+    """Hidden files, and the markers that Spark and Hive leave beside the data."""
+    return name.startswith((".", "_SUCCESS", "_metadata", "_common_metadata", "_committed", "_started"))
+
+
+def _unreadable(error: OSError) -> None:
+    raise DataError(f"cannot read the folder {printable(str(error.filename))}: {error.strerror}.") from error
