@@ -1,0 +1,134 @@
+"""Chunks of lines → blocks of whole rows, each row checked to have every field.
+
+Polars pads a short row with nulls, and overlooks a long one when it reads only some columns.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bigreg.errors import DataError, quoted
+from bigreg.sources.csv import quoting
+from bigreg.sources.csv.decoding import LONGEST_ROW, Note
+from bigreg.sources.csv.dialect import Dialect
+from bigreg.sources.csv.quoting import LINE_FEED, QUOTE, RETURN
+
+Positions = NDArray[np.intp]
+Codes = NDArray[np.uint8]
+
+SPACE = ord(" ")
+
+
+@dataclass(frozen=True)
+class Block:
+    data: bytes
+    """Regular CSV, with no header and no blank row."""
+
+    lines: Positions
+    """The line of the file on which each row starts."""
+
+
+class Tally:
+    """How many marked bytes lie before a position. Counts 64 at a time, to keep up with the disk."""
+
+    def __init__(self, marked: NDArray[np.bool_]) -> None:
+        bits = np.packbits(marked, bitorder="little")
+        self._words = np.concatenate([bits, np.zeros(8 - len(bits) % 8, np.uint8)]).view("<u8")
+        self._totals = np.zeros(len(self._words) + 1, np.intp)
+        np.cumsum(np.bitwise_count(self._words), dtype=np.intp, out=self._totals[1:])
+
+    def before(self, positions: Positions) -> Positions:
+        words = positions >> 6
+        lower_bits = (np.uint64(1) << (positions & 63).astype(np.uint64)) - np.uint64(1)
+        return self._totals[words] + np.bitwise_count(self._words[words] & lower_bits)
+
+
+def row_blocks(chunks: Iterable[bytes], dialect: Dialect, name: str, note: Note) -> Iterator[Block]:
+    line = dialect.lines_before_rows + 1
+    unfinished = b""
+    for chunk in _after(chunks, dialect.lines_before_rows):
+        data, quotes = _with_regular_quotes(unfinished + chunk, dialect.separator, line, name)
+        codes = np.frombuffer(data, np.uint8)
+        line_ends = np.flatnonzero(codes == LINE_FEED)
+        last_lines = np.flatnonzero(np.searchsorted(quotes, line_ends) % 2 == 0)
+        ends = line_ends[last_lines] + 1
+        unfinished = data[ends[-1] :] if len(ends) else data
+        if len(ends):
+            if last_lines[-1] >= len(ends):
+                note("Some quoted values run over several lines.")
+            lines = line + np.concatenate([[0], last_lines[:-1] + 1])
+            block = _checked(Block(data[: ends[-1]], lines), ends, quotes, dialect, name)
+            if len(block.lines) < len(lines):
+                note("Blank rows were skipped.")
+            if len(block.lines):
+                yield block
+            line += int(last_lines[-1]) + 1
+        if len(unfinished) > LONGEST_ROW:
+            break
+    if unfinished:
+        raise quoting.unclosed_quote(line, name)
+
+
+def _after(chunks: Iterable[bytes], lines: int) -> Iterator[bytes]:
+    for chunk in chunks:
+        if lines:
+            *skipped, chunk = chunk.split(b"\n", lines)
+            lines -= len(skipped)
+        if chunk:
+            yield chunk
+
+
+def _with_regular_quotes(data: bytes, separator: str, line: int, name: str) -> tuple[bytes, Positions]:
+    if separator == " ":
+        data = quoting.single_spaced(data)
+    if b'"' not in data:
+        return data, np.empty(0, np.intp)
+    codes = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(codes == QUOTE)
+    if quoting.is_regular(codes, quotes, separator):
+        return data, quotes
+    data = quoting.regularised(data, separator, line, name)
+    return data, np.flatnonzero(np.frombuffer(data, np.uint8) == QUOTE)
+
+
+def _checked(block: Block, ends: Positions, quotes: Positions, dialect: Dialect, name: str) -> Block:
+    """The block less its blank rows. A row of another width is refused: its values may have shifted."""
+    codes = np.frombuffer(block.data, np.uint8)
+    bounds = np.concatenate([[0], ends])
+    widths = _widths(codes, bounds, quotes[quotes < len(codes)], ord(dialect.separator))
+    filled = _filled(codes, bounds, ord(dialect.separator))
+    if len(ragged := np.flatnonzero(filled & (widths != len(dialect.names)))):
+        row = ragged[0]
+        text = block.data[bounds[row] : bounds[row + 1]].decode().rstrip("\r\n")
+        raise DataError(
+            f"line {block.lines[row]} of {name} has {widths[row]} field{'s' * int(widths[row] != 1)}, "
+            f"not {len(dialect.names)} as the header has: {quoted(text)}. Correct or remove the line. "
+            "If the layout was misjudged, state it with br.csv(path, separator=..., skip_rows=...)."
+        )
+    if filled.all():
+        return block
+    return Block(codes[np.repeat(filled, np.diff(bounds))].tobytes(), block.lines[filled])
+
+
+def _widths(codes: Codes, bounds: Positions, quotes: Positions, separator: int) -> Positions:
+    separators = Tally(codes == separator)
+    outside_quotes = separators.before(bounds)
+    if len(quotes):
+        inside = separators.before(quotes[1::2]) - separators.before(quotes[0::2])
+        outside_quotes -= np.concatenate([[0], np.cumsum(inside)])[np.searchsorted(quotes[1::2], bounds)]
+    return np.diff(outside_quotes) + 1
+
+
+def _filled(codes: Codes, bounds: Positions, separator: int) -> NDArray[np.bool_]:
+    """Which rows hold more than separators, quotes and spaces."""
+
+    def is_content(some: Codes) -> NDArray[np.bool_]:
+        return (some > SPACE) & (some != separator) & (some != QUOTE)
+
+    starts = bounds[:-1]
+    last = np.maximum(bounds[1:] - 2, starts)
+    last -= (codes[last] == RETURN) & (last > starts)
+    filled = is_content(codes[starts + (codes[starts] == QUOTE)]) | is_content(codes[last])
+    return filled if filled.all() else np.diff(Tally(is_content(codes)).before(bounds)) > 0

@@ -1,0 +1,215 @@
+"""CSV files as a source of rows."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from bigreg.errors import DataError, listed, quoted, suggestion
+from bigreg.sources.ahead import read_ahead
+from bigreg.sources.base import Source, batch_rows, reading
+from bigreg.sources.csv.decoding import is_compressed
+from bigreg.sources.csv.inference import Survey, apparent_type, reader_for
+from bigreg.sources.csv.options import CsvOptions, stated_nulls, stated_types
+from bigreg.sources.csv.readers import Reader, VerbatimReader
+from bigreg.sources.csv.rows import Block
+from bigreg.sources.csv.table import Cells, Table
+from bigreg.sources.hive import partition_columns
+from bigreg.sources.paths import Paths, find_files
+from bigreg.sources.storage import File
+
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
+SAMPLE_ROWS = 5000
+SAMPLE_FILES = 10
+
+
+def csv(
+    path: Paths,
+    *,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    has_header: bool | None = None,
+    null_values: str | Sequence[str] | None = None,
+    types: Mapping[str, Any] | None = None,
+) -> Source:
+    """A CSV file, glob, folder or list of them. Whatever is not stated here is detected.
+
+    Args:
+        separator: The character between fields. A space stands for any run of spaces.
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark between groups of digits.
+        encoding: Any name that Python knows, such as "cp1250".
+        skip_rows: The number of lines above the header.
+        has_header: False calls the columns column_1, column_2 and so on. True takes even numbers as names.
+        null_values: More spellings of a missing value. In text columns they replace the usual ones.
+        types: `float`, `int`, `str` or `bool` for some columns, as in `{"zip": str}`.
+    """
+    options = CsvOptions(
+        separator=separator,
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        skip_rows=skip_rows,
+        has_header=has_header,
+        null_values=stated_nulls(null_values),
+        types=stated_types(types),
+    )
+    return CsvSource(find_files(path, SUFFIXES), options)
+
+
+class CsvSource(Source):
+    """Types are assumed from the first rows, and every value that is read is held to them."""
+
+    def __init__(self, files: Sequence[File], options: CsvOptions | None = None) -> None:
+        self.files = tuple(files)
+        self.name = files[0].name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
+        self._options = options or CsvOptions()
+        # Copies share the notes, since a pass over any of them may add one.
+        self._notes: dict[str, None] = {}
+        self._bytes_per_row = 0.0
+        self._types = self._apparent_types()
+        """For fitting. Null marks a column that has been blank so far."""
+        self._lossless: dict[str, pl.DataType] = {}
+        self._stated = frozenset(self._options.types)
+        self._settled = self._stated
+        partitions = partition_columns(files)
+        self._partitions = {column.name: column for column in partitions if column.name not in self._types}
+
+    @property
+    def schema(self) -> pl.Schema:
+        types = (
+            self._types | self._lossless | {name: column.dtype for name, column in self._partitions.items()}
+        )
+        return pl.Schema({name: pl.Float64() if dtype == pl.Null else dtype for name, dtype in types.items()})
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return tuple(self._notes)
+
+    def row_count(self) -> int | None:
+        if not self._bytes_per_row or is_compressed(self.files[0]):
+            return None
+        return round(sum(file.size() for file in self.files) / self._bytes_per_row)
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        readers = {name: self._reader(name) for name in columns if name not in self._partitions}
+        for frame in read_ahead(self._frames(columns, readers)):
+            yield from frame.iter_slices(batch_rows(len(columns)))
+
+    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        settled = copy.copy(self)
+        as_text = {name: pl.String() for name in text if name in self._types}
+        settled._types = self._types | as_text
+        settled._stated = self._stated.union(as_text)
+        settled._settled = self._settled.union(columns, as_text)
+        # Text that `whole` fell back on would make a factor of a numeric column with a typo in it.
+        settled._lossless = {
+            name: dtype
+            for name, dtype in self._lossless.items()
+            if name not in as_text and not (name in columns and dtype == pl.String)
+        }
+        settled._partitions = {
+            name: column.cast(pl.String) if name in text else column
+            for name, column in self._partitions.items()
+        }
+        settled._types |= self._late_types([name for name in columns if settled._types.get(name) == pl.Null])
+        return settled
+
+    def whole(self) -> Source:
+        surveys = {
+            name: Survey(dtype, is_settled=name in self._settled)
+            for name, dtype in self._types.items()
+            if name not in self._lossless and name not in self._stated and self._is_open(name, dtype)
+        }
+        for table, block, _ in read_ahead(self._blocks(surveys)) if surveys else ():
+            _read(table, block, surveys)
+        whole = copy.copy(self)
+        text = {name: dtype for name, dtype in self._types.items() if dtype == pl.String}
+        whole._lossless = text | self._lossless | {name: s.lossless_type() for name, s in surveys.items()}
+        return whole
+
+    def _is_open(self, name: str, dtype: pl.DataType) -> bool:
+        """Whether the rest of the rows could change its type. A settled float may prove to be whole."""
+        return dtype == pl.Float64 if name in self._settled else dtype != pl.String
+
+    def _note(self, text: str) -> None:
+        self._notes[text] = None
+
+    def _table(self, file: File) -> Table:
+        return Table(file, self._options, self._note)
+
+    def _apparent_types(self) -> dict[str, pl.DataType]:
+        samples: list[pl.DataFrame] = []
+        for file in self.files[:SAMPLE_FILES]:
+            table = self._table(file)
+            samples.append(table.sample())
+            if block := table.first_block:
+                self._bytes_per_row = len(block.data) / len(block.lines)
+            if sum(map(len, samples)) >= SAMPLE_ROWS:
+                break
+        names = samples[0].columns
+        for name in self._options.types:
+            if name not in names:
+                raise DataError(f"types= names {quoted(name)}, not in {self.name}. {suggestion(name, names)}")
+        sample = pl.concat(samples, how="diagonal")
+        sample = sample.gather_every(max(1, sample.height // SAMPLE_ROWS))
+        return {
+            name: self._options.types.get(name) or apparent_type(sample[name], self._options)
+            for name in names
+        }
+
+    def _late_types(self, blank: Sequence[str]) -> dict[str, pl.DataType]:
+        """The types of columns that start blank, read only as far as their first values."""
+        found: dict[str, pl.DataType] = {}
+        for table, block, _ in self._blocks(blank) if blank else ():
+            for name, values in table.fields(
+                block, [name for name in blank if name not in found], {}
+            ).items():
+                if (dtype := apparent_type(values, self._options)) != pl.Null:
+                    found[name] = dtype
+            if len(found) == len(set(blank)):
+                break
+        return {name: found.get(name, pl.Float64()) for name in blank}
+
+    def _reader(self, name: str) -> Reader:
+        dtype = self._lossless.get(name, self._types[name])
+        if self._lossless.get(name) == pl.String and name not in self._settled:
+            return VerbatimReader()
+        return reader_for(dtype, is_stated=name in self._stated or name in self._lossless)
+
+    def _blocks(self, columns: Collection[str]) -> Iterator[tuple[Table, Block, int]]:
+        for index, file in enumerate(self.files):
+            table = self._table(file)
+            if lacking := [name for name in columns if name not in table.positions]:
+                raise DataError(
+                    f"{file.name} has no column {listed(lacking)}, which "
+                    + (f"{self.files[0].name} has. Leave out the column or the file." if index else "it had.")
+                )
+            if extra := [name for name in table.positions if name not in self._types]:
+                self._note(f"{listed(extra)} is in some files but not in the first, and was not read.")
+            for block in table.blocks():
+                yield table, block, index
+
+    def _frames(self, columns: Sequence[str], readers: Mapping[str, Reader]) -> Iterator[pl.DataFrame]:
+        for table, block, index in read_ahead(self._blocks(readers)):
+            height, read = len(block.lines), _read(table, block, readers)
+            read |= {name: column.new_from_index(index, height) for name, column in self._partitions.items()}
+            yield pl.DataFrame([read[name] for name in columns], height=height)
+
+
+def _read(table: Table, block: Block, readers: Mapping[str, Reader]) -> dict[str, pl.Series]:
+    if block is table.first_block:
+        for reader in readers.values():
+            reader.start(table)
+    floats = {name: reader.null_spelling for name, reader in readers.items() if reader.parses_directly}
+    fields = table.fields(block, list(readers), floats) if readers else {}
+    with reading(table.name):
+        return {
+            name: readers[name].read(Cells(values, block.lines, table)) for name, values in fields.items()
+        }
