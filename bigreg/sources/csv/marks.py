@@ -1,5 +1,6 @@
 """What the way numbers are written proves about their decimal and thousands marks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
@@ -58,11 +59,11 @@ def marks_of(numbers: pl.Series) -> Marks:
     return Marks(frozenset(decimal), frozenset(OTHER_MARK[decimal] if is_grouped else ""))
 
 
-def marks_of_table(sample: pl.DataFrame) -> Marks:
+def marks_of_table(columns: Iterable[pl.Series]) -> Marks:
     """What the numeric columns of a table prove between them."""
     found = []
-    for column in sample.head(2000):
-        values = column.str.strip_chars().drop_nulls()
+    for column in columns:
+        values = column.head(2000).str.strip_chars().drop_nulls()
         if 2 * values.str.contains(NUMBER_LIKE).sum() > len(values):
             found.append(marks_of(bare(values)))
     return Marks(

@@ -126,7 +126,6 @@ class NumberReader(Reader):
         if not marked.any():
             return text
         if (misfits := marked & ~text.str.contains(grouped_by(f"[{mark}]"))).any():
-            # An earlier misfit of another kind is reported once this one is mended.
             raise self._not_a_number(cells, misfits)
         if self._thousands is None and mark in marks_of(text).thousands | cells.table.marks.thousands:
             self._thousands = mark
@@ -142,7 +141,7 @@ class NumberReader(Reader):
         self._currency = self._currency or signs.drop_nulls()[0]
         if (foreign := signs != self._currency).any():
             raise cells.misfit(foreign, f"in {self._currency}")
-        cells.table.note(f"The sign {self._currency} was dropped from the numbers of {quoted(filled.name)}.")
+        cells.table.note(f"The sign {self._currency} was dropped from the numbers of {quoted(cells.name)}.")
 
     def _without_codes(self, numbers: pl.Series) -> pl.Series:
         if math.isnan(numbers.sum()):
@@ -155,7 +154,7 @@ class NumberReader(Reader):
             self.is_zero_padded = True
             if not self._is_stated:
                 cells.table.note(
-                    f"The leading zeros in {quoted(text.name)} were dropped, so 07 equals 7. "
+                    f"The leading zeros in {quoted(cells.name)} were dropped, so 07 equals 7. "
                     f"To keep them, use {cells.typed_as('str')}."
                 )
         self.largest = max(self.largest, largest_of(numbers))

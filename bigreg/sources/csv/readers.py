@@ -1,6 +1,7 @@
 """What reads one column over a pass, and the readers of text and of true and false."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import polars as pl
 
@@ -71,11 +72,11 @@ class TextReader(Reader):
             values = nulled(values, values.is_in(spellings))
             if stated_nulls is None and (words := sorted(set(spellings) - {""})):
                 cells.table.note(
-                    f"In the text column {quoted(values.name)}, {listed(words)} was read as missing. "
+                    f"In the text column {quoted(cells.name)}, {listed(words)} was read as missing. "
                     "To keep it as a level, use null_values=[]."
                 )
         if not self._is_stated:
-            self._require_mostly_words(Cells(values, cells.lines, cells.table), levels)
+            self._require_mostly_words(replace(cells, values=values), levels)
         return values
 
     def _require_mostly_words(self, cells: Cells, levels: pl.Series) -> None:
@@ -87,7 +88,6 @@ class TextReader(Reader):
         self._numbers += values.count() - words
         if self._first_word is None and words:
             row = is_word.arg_true()[0]
-            word = pl.Series(values.name, [values[row]])
-            self._first_word = Cells(word, cells.lines[[row]], cells.table)
+            self._first_word = replace(cells, values=pl.Series([values[row]]), lines=cells.lines[[row]])
         if self._first_word is not None and self._numbers > self._words:
             raise self._first_word.misfit(pl.Series([True]), "numeric")

@@ -21,7 +21,8 @@ from bigreg.sources.hive import partition_columns
 from bigreg.sources.paths import Paths, find_files
 from bigreg.sources.storage import File
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
+# In a folder, a .txt file is more often a read-me than data.
+SUFFIXES = (".csv", ".tsv", ".tab")
 SAMPLE_ROWS = 5000
 SAMPLE_FILES = 10
 
@@ -79,7 +80,7 @@ class CsvSource(Source):
         self._stated = frozenset(self._options.types)
         self._settled = self._stated
         partitions = partition_columns(files)
-        self._partitions = {column.name: column for column in partitions if column.name not in self._types}
+        self._partitions = {c.name: c.alias("") for c in partitions if c.name not in self._types}
 
     @property
     def schema(self) -> pl.Schema:
@@ -145,23 +146,25 @@ class CsvSource(Source):
         return Table(file, self._options, self._note)
 
     def _apparent_types(self) -> dict[str, pl.DataType]:
-        samples: list[pl.DataFrame] = []
-        for file in self.files[:SAMPLE_FILES]:
+        samples: dict[str, list[pl.Series]] = {}
+        rows = 0
+        for index, file in enumerate(self.files[:SAMPLE_FILES]):
             table = self._table(file)
-            samples.append(table.sample())
+            for name, values in table.sample().items():
+                if index == 0 or name in samples:
+                    samples.setdefault(name, []).append(values)
             if block := table.first_block:
                 self._bytes_per_row = len(block.data) / len(block.lines)
-            if sum(map(len, samples)) >= SAMPLE_ROWS:
+                rows += len(block.lines)
+            if rows >= SAMPLE_ROWS:
                 break
-        names = samples[0].columns
-        for name in self._options.types:
-            if name not in names:
-                raise DataError(f"types= names {quoted(name)}, not in {self.name}. {suggestion(name, names)}")
-        sample = pl.concat(samples, how="diagonal")
-        sample = sample.gather_every(max(1, sample.height // SAMPLE_ROWS))
+        stated = self._options.types
+        for name in stated.keys() - samples.keys():
+            raise DataError(f"types= names {quoted(name)}, not in {self.name}. {suggestion(name, samples)}")
+        stride = max(1, rows // SAMPLE_ROWS)
         return {
-            name: self._options.types.get(name) or apparent_type(sample[name], self._options)
-            for name in names
+            name: stated.get(name) or apparent_type(pl.concat(parts).gather_every(stride), self._options)
+            for name, parts in samples.items()
         }
 
     def _late_types(self, blank: Sequence[str]) -> dict[str, pl.DataType]:
@@ -200,7 +203,7 @@ class CsvSource(Source):
         for table, block, index in read_ahead(self._blocks(readers)):
             height, read = len(block.lines), _read(table, block, readers)
             read |= {name: column.new_from_index(index, height) for name, column in self._partitions.items()}
-            yield pl.DataFrame([read[name] for name in columns], height=height)
+            yield pl.DataFrame([read[name].alias(name) for name in columns], height=height)
 
 
 def _read(table: Table, block: Block, readers: Mapping[str, Reader]) -> dict[str, pl.Series]:
@@ -211,5 +214,6 @@ def _read(table: Table, block: Block, readers: Mapping[str, Reader]) -> dict[str
     fields = table.fields(block, list(readers), floats) if readers else {}
     with reading(table.name):
         return {
-            name: readers[name].read(Cells(values, block.lines, table)) for name, values in fields.items()
+            name: readers[name].read(Cells(name, values, block.lines, table))
+            for name, values in fields.items()
         }

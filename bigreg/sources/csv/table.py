@@ -42,20 +42,23 @@ class Table:
     def blocks(self) -> Iterator[Block]:
         return chain([self.first_block] if self.first_block else [], self._blocks)
 
-    def sample(self) -> pl.DataFrame:
+    def sample(self) -> dict[str, pl.Series]:
         """The first rows, as text."""
         if self.first_block is None:
-            return pl.DataFrame(schema=dict.fromkeys(self.positions, pl.String))
-        return pl.DataFrame(self.fields(self.first_block, list(self.positions), {}))
+            return {name: pl.Series(dtype=pl.String) for name in self.positions}
+        return self.fields(self.first_block, list(self.positions), {})
 
     @cached_property
     def marks(self) -> Marks:
-        return marks_of_table(self.sample())
+        return marks_of_table(self.sample().values())
 
     def fields(
         self, block: Block, columns: Sequence[str], floats: Mapping[str, str | None]
     ) -> dict[str, pl.Series]:
-        """These columns as text. Those in `floats`, with its spelling of missing, as Float64 if all parse."""
+        """These columns as text. Those in `floats`, with its spelling of missing, as Float64 if all parse.
+
+        Each is named by its position: methods of a Series take a name such as ^x$ for a pattern.
+        """
         unnamed = [i for i, name in enumerate(self.dialect.names) if name is None]
         wanted = sorted({self.positions[name] for name in columns}.union(unnamed))
         with reading(self.name):
@@ -67,7 +70,7 @@ class Table:
             raise DataError(f"cannot tell the rows of {self.name} apart after line {block.lines[0]}.")
         for i in unnamed:
             self._require_empty(frame[str(i)], block.lines)
-        return {name: frame[str(self.positions[name])].alias(name) for name in columns}
+        return {name: frame[str(self.positions[name])] for name in columns}
 
     def _parse(self, block: Block, wanted: list[int], floats: Mapping[int, str | None]) -> pl.DataFrame:
         is_guarded = block.data.startswith(MAGIC_STARTS)
@@ -93,6 +96,7 @@ class Table:
 class Cells:
     """One column of a block."""
 
+    name: str
     values: pl.Series
     lines: Positions
     table: Table
@@ -102,11 +106,11 @@ class Cells:
         row = where.arg_true()[0]
         value = str(self.values[row]).strip()
         place = f"line {self.lines[row]} of {self.table.name}"
-        return value, f"column {quoted(self.values.name)} holds {quoted(value)} at {place}"
+        return value, f"column {quoted(self.name)} holds {quoted(value)} at {place}"
 
     def typed_as(self, python_type: str) -> str:
         """The option that gives this column another type."""
-        return f"types={{{quoted(self.values.name)}: {python_type}}}"
+        return f"types={{{quoted(self.name)}: {python_type}}}"
 
     def misfit(self, where: pl.Series, kind: str) -> DataError:
         value, place = self.locate(where)

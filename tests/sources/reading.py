@@ -1,0 +1,21 @@
+"""Reading a source as a fit does, and as output that repeats the input does."""
+
+import polars as pl
+
+
+def read(source, columns=None, text=()):
+    columns = source.schema.names() if columns is None else columns
+    settled = source.settle(columns, text)
+    return collect(settled, columns)
+
+
+def read_whole(source, settled=()):
+    whole = source.settle(settled).whole()
+    return collect(whole, whole.schema.names())
+
+
+def collect(source, columns):
+    schema = pl.Schema({name: source.schema[name] for name in columns})
+    batches = list(source.batches(columns))
+    assert all(batch.schema == schema for batch in batches)
+    return pl.concat(batches) if batches else pl.DataFrame(schema=schema)
