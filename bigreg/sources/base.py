@@ -67,6 +67,10 @@ class Source(ABC):
         except pl.exceptions.PolarsError as error:
             raise FormulaError(f"cannot read the condition {quoted(sql)}: {first_line(error)}") from None
 
+    def condition_columns(self, sql: str) -> list[str]:
+        """The columns that a SQL condition tests."""
+        return [name for name in self.with_condition(sql)[1].meta.root_names() if name in self.schema]
+
     @property
     def notes(self) -> Sequence[str]:
         """What was detected or assumed in reading."""

@@ -25,11 +25,28 @@ def find_files(paths: Paths, suffixes: Collection[str]) -> list[File]:
         paths = [paths]
     if not paths:
         raise DataError("the list of files is empty.")
-    return [File.at(found) for path in paths for found in _expand(os.fspath(path), suffixes)]
+    listed = [os.path.expanduser(path) for path in paths]
+    found = [file for path in listed for file in _expand(path, suffixes)]
+    named_alone = found == listed[:1]
+    root = "" if named_alone else _root(listed)
+    return [File.at(file, () if named_alone else folders_below(root, os.path.abspath(file))) for file in found]
+
+
+def _root(paths: Sequence[str]) -> str:
+    """The deepest folder that all the paths name outright."""
+    folders = []
+    for path in map(os.path.abspath, paths):
+        while not os.path.isdir(path):
+            path = os.path.dirname(path)
+        folders.append(path)
+    return os.path.commonprefix([folder + os.sep for folder in folders]).rpartition(os.sep)[0]
+
+
+def folders_below(root: str, file: str) -> tuple[str, ...]:
+    return tuple(file.removeprefix(root).replace(os.sep, "/").split("/")[:-1])
 
 
 def _expand(path: str, suffixes: Collection[str]) -> list[str]:
-    path = os.path.expanduser(path)
     if os.path.isdir(path):
         found = _below(path, suffixes)
         if not found:

@@ -1,0 +1,192 @@
+"""A frozen design: what a model is made of, whatever the data."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from bigreg.errors import ModelError
+from bigreg.formula.nodes import Column, Node, backticked, key_of, product
+
+INTERCEPT = "Intercept"
+MAX_COLUMNS = 5_000
+
+Level = str | bool | int | float
+
+
+class Cell(NamedTuple):
+    """A column of moments: a product of numbers, on the rows that have these levels and 0 elsewhere."""
+
+    part: str
+    """The key of the product, or "" for 1."""
+
+    levels: tuple[tuple[str, Level], ...] = ()
+    """Pairs of a categorical's key and its level, sorted by key."""
+
+    @property
+    def family(self) -> Family:
+        return Family(self.part, tuple(factor for factor, _ in self.levels))
+
+
+class Family(NamedTuple):
+    """The cells of one product, over every combination of levels of some categoricals."""
+
+    part: str
+    factors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str = field(compare=False)
+    nodes: tuple[Node, ...]
+    """One node, or the powers of a polynomial."""
+
+    categorical: bool = False
+
+    @cached_property
+    def key(self) -> str:
+        return ", ".join(map(key_of, self.nodes))
+
+    @cached_property
+    def shown_name(self) -> str:
+        """The name, in backticks if it could be taken for the intercept."""
+        return backticked(self.name) if self.name == INTERCEPT else self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A variable, or an interaction of several. The order of its variables matters only to its name."""
+
+    variables: tuple[Variable, ...]
+
+    @cached_property
+    def identity(self) -> frozenset[tuple[str, bool]]:
+        return frozenset((variable.key, variable.categorical) for variable in self.variables)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Term) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def contains(self, other: Term) -> bool:
+        return other.identity < self.identity
+
+    @cached_property
+    def name(self) -> str:
+        return ":".join(variable.shown_name for variable in self.variables)
+
+    @cached_property
+    def factors(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.categorical)
+
+    @cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        """One piece, or one for each power of its polynomials."""
+        numeric = [variable for variable in self.variables if not variable.categorical]
+        factors = tuple(sorted(variable.key for variable in self.factors))
+        pieces = []
+        for choice in itertools.product(*(range(len(variable.nodes)) for variable in numeric)):
+            chosen = dict(zip(numeric, choice, strict=True))
+            node = product([variable.nodes[i] for variable, i in chosen.items()]) if chosen else None
+            pieces.append(Piece(Family(key_of(node) if node else "", factors), node, chosen))
+        return tuple(pieces)
+
+
+class Piece(NamedTuple):
+    family: Family
+    node: Node | None
+    choice: Mapping[Variable, int]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """What is known of a categorical's levels before any row is read."""
+
+    order: tuple[Level, ...] = ()
+    closed: bool = False
+    """Whether a level outside `order` is an error."""
+
+    reference: Level | None = None
+    labels: Mapping[Level, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Design:
+    responses: tuple[Variable, ...]
+    terms: tuple[Term, ...]
+    intercept: bool = True
+    levels: Mapping[str, Levels] = field(default_factory=dict)
+    """By the categorical's key."""
+
+    groups: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)
+    hierarchy: bool = True
+
+    @cached_property
+    def all_terms(self) -> tuple[Term, ...]:
+        """The terms, then each response as one."""
+        return (*self.terms, *(Term((response,)) for response in self.responses))
+
+    @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(variable for term in self.all_terms for variable in term.variables))
+
+    @cached_property
+    def factors(self) -> Mapping[str, Variable]:
+        return {variable.key: variable for variable in self.variables if variable.categorical}
+
+    @cached_property
+    def families(self) -> tuple[Family, ...]:
+        return tuple(dict.fromkeys(piece.family for term in self.all_terms for piece in term.pieces))
+
+    @cached_property
+    def parts(self) -> Mapping[str, Variable]:
+        """Every product of numbers, by key. Those that are columns in their own right come first."""
+        pieces = [piece for term in self.all_terms for piece in term.pieces]
+        return {
+            piece.family.part: Variable(":".join(variable.name for variable in piece.choice), (piece.node,))
+            for piece in sorted(pieces, key=lambda piece: bool(piece.family.factors))
+            if piece.node
+        }
+
+    @cached_property
+    def term_names(self) -> Mapping[Term, str]:
+        """Distinct names, also where a column is called `a:b` or serves both as numbers and as levels."""
+        names: dict[Term, str] = {}
+        taken = set(self.groups)
+        for term in sorted(self.terms, key=lambda term: term.variables == (plain(term.name),)):
+            name = term.name
+            if name in taken:
+                name = ":".join(_spelled_out(variable) for variable in term.variables)
+            elif term.factors and Term((plain(name),)) in self._term_set:
+                name = f"C({name})"
+            names[term] = name
+            taken.add(name)
+        return names
+
+    @cached_property
+    def _term_set(self) -> frozenset[Term]:
+        return frozenset(self.terms)
+
+    def formula(self, terms: Iterable[Term] | None = None) -> str:
+        """For display."""
+        names = [self.term_names[term] for term in (self.terms if terms is None else terms)]
+        right = " + ".join(names) or "1"
+        if not self.intercept:
+            right = f"{right} - 1" if names else "0"
+        return f"{' + '.join(response.name for response in self.responses)} ~ {right}"
+
+
+def plain(column: str) -> Variable:
+    return Variable(column, (Column(column),))
+
+
+def _spelled_out(variable: Variable) -> str:
+    return f"C({variable.key})" if variable.categorical else variable.key
+
+
+def too_many_columns(cause: str) -> ModelError:
+    return ModelError(f"the design has more than the limit of {MAX_COLUMNS:,} columns: {cause}")

@@ -1,0 +1,51 @@
+"""Arithmetic nodes → NumPy arrays, in which NaN stands for missing."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bigreg.formula.nodes import Call, Column, Native, Node, Number
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    result = base**exponent
+    if np.ndim(exponent) == 0 and exponent != 0:
+        return result
+    # IEEE arithmetic makes 1 of NaN ** 0 and of 1 ** NaN.
+    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, result)
+
+
+def _positive(values: Any) -> Any:
+    return values if np.min(values, initial=1.0) > 0 else np.where(values > 0, values, np.nan)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "+": lambda *values: reduce(operator.add, values),
+    "*": lambda *values: reduce(operator.mul, values),
+    "-": operator.sub,
+    "/": operator.truediv,
+    "^": _power,
+    "neg": operator.neg,
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "positive": _positive,
+    "greatest": np.maximum,
+}
+
+
+def evaluate(node: Node, lookup: Callable[[Column | Native], Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return _evaluate(node, lookup)
+
+
+def _evaluate(node: Node, lookup: Callable[[Column | Native], Any]) -> Any:
+    if isinstance(node, Number):
+        return np.float64(node.value)
+    if isinstance(node, Call):
+        return _FUNCTIONS[node.function](*(_evaluate(argument, lookup) for argument in node.arguments))
+    return lookup(node)

@@ -1,0 +1,94 @@
+"""Names, Polars expressions and selectors → variables."""
+
+import hashlib
+from collections.abc import Collection, Iterable
+
+import polars as pl
+
+from bigreg.errors import FormulaError, quoted, suggestion
+from bigreg.formula.design import Variable
+from bigreg.formula.nodes import Column, Native
+from bigreg.formula.parser import Scope
+
+Selection = str | pl.Expr | Iterable[str | pl.Expr]
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def is_number(dtype: pl.DataType) -> bool:
+    return dtype.is_numeric() or isinstance(dtype, pl.Boolean | pl.Null)
+
+
+def variables_of(
+    selection: Selection, role: str, scope: Scope, schema: pl.Schema, reserved: Collection[str] = ()
+) -> list[Variable]:
+    """The variables that an option names. A selector passes over the `reserved` columns."""
+    if isinstance(selection, str | pl.Expr) or not isinstance(selection, Iterable):
+        selection = [selection]
+    variables = []
+    for item in selection:
+        if isinstance(item, str):
+            variables.append(scope.variable(known_column(item, role, scope.columns)))
+        elif not isinstance(item, pl.Expr):
+            raise FormulaError(f"{role} takes column names or Polars expressions, not {type(item).__name__}.")
+        elif item.meta.is_column():
+            variables.append(scope.variable(known_column(item.meta.output_name(), role, scope.columns)))
+        elif item.meta.is_column_selection():
+            names = _outputs(item, role, schema)
+            variables += [scope.variable(name) for name in names if name not in reserved]
+        else:
+            variables += native_variables(item, role, schema)
+    return variables
+
+
+def known_column(name: str, role: str, columns: Collection[str]) -> str:
+    if name not in columns:
+        raise FormulaError(f"{role} names no column: there is no {quoted(name)}. {suggestion(name, columns)}")
+    return name
+
+
+def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[Variable]:
+    outputs = _outputs(expression, role, schema)
+    if not expression.meta.is_row_separable(schema=schema):
+        raise FormulaError(
+            f"{role} holds {quoted(expression)}, whose value on a row depends on other rows, so it would "
+            "differ from batch to batch. Compute it first, with pl.scan_parquet(...).with_columns(...)."
+        )
+    # A selector inside an expression does not tell which columns it will match.
+    selects = expression.meta.has_multiple_outputs()
+    columns = tuple(schema if selects else dict.fromkeys(expression.meta.root_names()))
+    digest = _digest(expression)
+    variables = []
+    for output, dtype in outputs.items():
+        renamed = output not in (*columns, "literal") or not expression.meta.undo_aliases().meta.eq(expression)
+        name = output if renamed else f"{expression}[{output}]" if len(outputs) > 1 else str(expression)
+        node = Native(f"{name}#{digest}", expression, output, columns)
+        variables.append(Variable(name, (node,), is_text(dtype)))
+    return variables
+
+
+def dtype_of(node: Column | Native, schema: pl.Schema) -> pl.DataType:
+    if isinstance(node, Column):
+        return schema[node.name]
+    return _outputs(node.expression, "a term", schema)[node.output]
+
+
+def _digest(expression: pl.Expr) -> str:
+    """Tells apart expressions that print alike."""
+    try:
+        return hashlib.sha256(expression.meta.serialize()).hexdigest()[:12]
+    except (pl.exceptions.PolarsError, ImportError):
+        return f"{id(expression):x}"
+
+
+def _outputs(expression: pl.Expr, role: str, schema: pl.Schema) -> pl.Schema:
+    if not expression.meta.has_multiple_outputs():
+        for name in expression.meta.root_names():
+            known_column(name, role, schema)
+    try:
+        return pl.LazyFrame(schema=schema).select(expression).collect_schema()
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).partition("\n")[0]
+        raise FormulaError(f"{role} holds {quoted(expression)}, which Polars refuses: {cause}") from None

@@ -1,0 +1,101 @@
+"""Arithmetic on columns, as a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function or an operator. `+` and `*` take any number of arguments; `neg` is the unary minus."""
+
+    function: str
+    arguments: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Native:
+    """One output of a user's Polars expression, which only Polars can evaluate."""
+
+    key: str
+    expression: pl.Expr = field(compare=False)
+    output: str = field(compare=False)
+    columns: tuple[str, ...] = field(compare=False)
+
+
+Node = Column | Number | Call | Native
+
+OPERATORS = ("+", "-", "*", "/", "^")
+
+
+def call(function: str, *arguments: Node) -> Call:
+    return Call(function, arguments)
+
+
+def product(factors: list[Node]) -> Node:
+    """The same node whatever the order of the factors."""
+    return factors[0] if len(factors) == 1 else call("*", *sorted(factors, key=key_of))
+
+
+def backticked(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def key_of(node: Node) -> str:
+    """Text that identifies the node and, unless it is Native, parses back to it."""
+    match node:
+        case Column(name):
+            return backticked(name)
+        case Number(value):
+            return repr(value) if value >= 0 else f"({value!r})"
+        case Native(key):
+            return key
+        case Call("neg", (argument,)):
+            return f"(-{key_of(argument)})"
+        case Call(function, arguments) if function in OPERATORS:
+            return "(" + f" {function} ".join(map(key_of, arguments)) + ")"
+    return f"{node.function}({', '.join(map(key_of, node.arguments))})"
+
+
+def leaves(node: Node) -> Iterator[Column | Native]:
+    if isinstance(node, Call):
+        for argument in node.arguments:
+            yield from leaves(argument)
+    elif not isinstance(node, Number):
+        yield node
+
+
+def columns_of(*nodes: Node) -> list[str]:
+    """The source columns that the nodes read, each once."""
+    names = (
+        name
+        for node in nodes
+        for leaf in leaves(node)
+        for name in ((leaf.name,) if isinstance(leaf, Column) else leaf.columns)
+    )
+    return list(dict.fromkeys(names))
+
+
+def is_native(node: Node) -> bool:
+    return any(isinstance(leaf, Native) for leaf in leaves(node))
+
+
+def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
+    if isinstance(node, Column):
+        return replacements.get(node.name, node)
+    if isinstance(node, Call):
+        return Call(node.function, tuple(substitute(argument, replacements) for argument in node.arguments))
+    return node

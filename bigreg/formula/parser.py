@@ -1,0 +1,264 @@
+"""The parser of formulas. It evaluates no Python, and knows only the columns that it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from bigreg.errors import FormulaError, quoted, suggestion
+from bigreg.formula.arithmetic import ArithmeticParser
+from bigreg.formula.design import MAX_COLUMNS, Level, Term, Variable, too_many_columns
+from bigreg.formula.nodes import Column, Node, Number, call, columns_of
+from bigreg.formula.tokens import Token, Tokens
+
+MAX_DEGREE = 20
+MAX_PRODUCTS = 300_000
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What names in a formula may stand for."""
+
+    columns: Collection[str]
+    categorical: Collection[str] = ()
+    others: Sequence[Term] = ()
+    """What `.` stands for, before the response is taken out."""
+
+    def variable(self, column: str) -> Variable:
+        return Variable(column, (Column(column),), column in self.categorical)
+
+    def terms_beside(self, responses: Iterable[Variable]) -> list[Term]:
+        used = set(columns_of(*(node for response in responses for node in response.nodes)))
+        return [term for term in self.others if used.isdisjoint(columns_in(term))]
+
+
+class Formula(NamedTuple):
+    responses: list[Variable]
+    terms: list[Term]
+    intercept: bool | None
+    """None if the formula does not say."""
+
+    references: dict[str, Level]
+
+
+@dataclass
+class _Sum:
+    terms: dict[Term, None] = field(default_factory=dict)
+    intercept: bool | None = None
+
+
+def columns_in(term: Term) -> list[str]:
+    return columns_of(*(node for variable in term.variables for node in variable.nodes))
+
+
+def parse_formula(text: str, scope: Scope) -> Formula:
+    return _Parser(text, scope).formula()
+
+
+def parse_terms(text: str, scope: Scope) -> list[Term]:
+    """The terms of a right-hand side."""
+    return list(_Parser(text, scope).right_side().terms)
+
+
+class _Parser:
+    def __init__(self, text: str, scope: Scope) -> None:
+        self._tokens = Tokens(text)
+        self._scope = scope
+        self._responses: list[Variable] = []
+        self._references: dict[str, Level] = {}
+        self._work = 0
+
+    def formula(self) -> Formula:
+        tokens = self._tokens
+        if "~" not in tokens.text or tokens.peek().kind == "~":
+            raise tokens.error('a formula starts with the response and "~", as in y ~ a + b.', tokens.peek())
+        while not self._responses or tokens.accept("+"):
+            first = tokens.peek()
+            variable = self._variable()
+            if len(variable.nodes) > 1 or (variable.categorical and tokens.since(first).endswith(")")):
+                raise tokens.error("a response is one column of numbers.", first)
+            self._responses.append(replace(variable, categorical=False))
+        tokens.expect("~", '"~" (arithmetic on the response goes inside I())')
+        right = self.right_side()
+        return Formula(self._responses, list(right.terms), right.intercept, self._references)
+
+    def right_side(self) -> _Sum:
+        right = self._sum()
+        if self._tokens.peek().kind == "/":
+            raise self._tokens.error("write I(a / b) to divide, or a + a:b to nest.", self._tokens.peek())
+        self._tokens.expect("end", '"+", "-", ":" or "*"')
+        return right
+
+    def _sum(self) -> _Sum:
+        tokens = self._tokens
+        total = _Sum()
+        with tokens.nested():
+            sign = tokens.accept("+", "-")
+            while True:
+                adding = sign is None or sign.kind == "+"
+                if tokens.peek().kind == "number" and tokens.peek().value in ("0", "1"):
+                    total.intercept = adding == (tokens.take().value == "1")
+                else:
+                    self._include(total, self._crossing(), adding)
+                if not (sign := tokens.accept("+", "-")):
+                    return total
+
+    def _include(self, total: _Sum, part: _Sum, adding: bool) -> None:
+        self._spend(len(part.terms))
+        if part.intercept is not None:
+            total.intercept = part.intercept == adding
+        if adding:
+            total.terms |= part.terms
+        else:
+            for term in part.terms:
+                total.terms.pop(term, None)
+
+    def _crossing(self) -> _Sum:
+        left = self._interaction()
+        while self._tokens.accept("*"):
+            right = self._interaction()
+            left = _Sum(left.terms | right.terms | self._products(left, right).terms)
+        return left
+
+    def _interaction(self) -> _Sum:
+        left = self._power()
+        while self._tokens.accept(":"):
+            left = self._products(left, self._power())
+        return left
+
+    def _products(self, left: _Sum, right: _Sum) -> _Sum:
+        if left.intercept is not None or right.intercept is not None:
+            raise self._tokens.error("0 and 1 cannot be part of an interaction.", self._tokens.peek(-1))
+        if len(left.terms) * len(right.terms) > 10 * MAX_COLUMNS:
+            raise too_many_columns("the formula crosses too many terms.")
+        self._spend(len(left.terms) * len(right.terms))
+        pairs = (
+            Term(tuple(dict.fromkeys(a.variables + b.variables))) for a in left.terms for b in right.terms
+        )
+        products = _Sum(dict.fromkeys(pairs))
+        if len(products.terms) > MAX_COLUMNS:
+            raise too_many_columns("the formula crosses too many terms.")
+        return products
+
+    def _spend(self, terms: int) -> None:
+        self._work += terms
+        if self._work > MAX_PRODUCTS:
+            raise FormulaError(f"expanding the formula passes the limit of {MAX_PRODUCTS:,} terms.")
+
+    def _power(self) -> _Sum:
+        tokens = self._tokens
+        first = tokens.peek()
+        base = self._operand()
+        typed = tokens.since(first)
+        if not (caret := tokens.accept("^")):
+            return base
+        if len(base.terms) == 1 and first.kind != ".":
+            power = tokens.peek().value if tokens.peek().kind == "number" else "2"
+            raise tokens.error(f'"^" crosses terms. For a power, write I({typed}^{power}).', caret)
+        crossed = base
+        for _ in range(self._degree() - 1):
+            crossed = _Sum(crossed.terms | self._products(crossed, base).terms)
+        return crossed
+
+    def _degree(self) -> int:
+        token = self._tokens.expect("number", "a whole number")
+        if float(token.value) not in range(1, MAX_DEGREE + 1):
+            raise self._tokens.error(f"the degree must be a whole number from 1 to {MAX_DEGREE}.", token)
+        return int(float(token.value))
+
+    def _operand(self) -> _Sum:
+        tokens = self._tokens
+        if tokens.accept("."):
+            return _Sum(dict.fromkeys(self._scope.terms_beside(self._responses)))
+        if tokens.accept("("):
+            inner = self._sum()
+            tokens.expect(")")
+            return inner
+        if tokens.peek().kind == "number":
+            raise tokens.error(
+                "a number is not a term. Put arithmetic inside I(), and a name like this in `backticks`.",
+                tokens.peek(),
+            )
+        return _Sum({Term((self._variable(),)): None})
+
+    def _variable(self) -> Variable:
+        tokens = self._tokens
+        first = tokens.peek()
+        if not tokens.at_call():
+            if not tokens.accept("name", "backticked"):
+                raise tokens.unexpected("a column")
+            return self._scope.variable(self._column(first).name)
+        if first.value in ("C", "factor"):
+            return self._categorical()
+        if first.value == "poly":
+            return self._polynomial()
+        node = ArithmeticParser(tokens, self._column).atom()
+        return Variable(tokens.since(first), (self._varying(node, first),))
+
+    def _column(self, token: Token) -> Column:
+        if token.value not in self._scope.columns:
+            hint = suggestion(token.value, self._scope.columns)
+            raise self._tokens.error(f"there is no column {quoted(token.value)}. {hint}", token)
+        return Column(token.value)
+
+    def _varying(self, node: Node, first: Token) -> Node:
+        if not columns_of(node):
+            raise self._tokens.error("this term holds no column.", first)
+        return node
+
+    def _first_argument(self) -> tuple[Node, str]:
+        tokens = self._tokens
+        tokens.take()
+        tokens.take()
+        first = tokens.peek()
+        node = self._varying(ArithmeticParser(tokens, self._column).expression(), first)
+        return node, node.name if isinstance(node, Column) else tokens.since(first)
+
+    def _keyword(self, keyword: str) -> bool:
+        tokens = self._tokens
+        if not tokens.accept(","):
+            return False
+        if tokens.peek().value != keyword:
+            raise tokens.unexpected(f"{keyword}=")
+        tokens.take()
+        tokens.expect("=")
+        return True
+
+    def _categorical(self) -> Variable:
+        tokens = self._tokens
+        node, name = self._first_argument()
+        variable = Variable(name, (node,), categorical=True)
+        if self._keyword("ref"):
+            first = tokens.peek()
+            level = self._level()
+            if self._references.setdefault(variable.key, level) != level:
+                raise tokens.error(f"{quoted(name)} was already given another reference level.", first)
+        tokens.expect(")")
+        return variable
+
+    def _level(self) -> Level:
+        tokens = self._tokens
+        if token := tokens.accept("string"):
+            return token.value
+        if tokens.peek().value.lower() in ("true", "false"):
+            return tokens.take().value.lower() == "true"
+        sign = -1 if tokens.accept("-") else 1
+        number = tokens.expect("number", "a level in quotes, or a number").value
+        return sign * (int(number) if number.isdigit() and len(number) < 40 else float(number))
+
+    def _polynomial(self) -> Variable:
+        tokens = self._tokens
+        first = tokens.peek()
+        node, name = self._first_argument()
+        tokens.expect(",", '"," and the degree')
+        degree = self._degree()
+        if not (self._keyword("raw") and tokens.take().value in ("True", "TRUE", "true", "T")):
+            raise tokens.error(
+                f"orthogonal polynomials need a pass of their own. Write poly({name}, {degree}, raw=True), "
+                "which gives the same fitted values.",
+                first,
+            )
+        tokens.expect(")")
+        powers = (call("^", node, Number(float(power))) for power in range(2, degree + 1))
+        return Variable(f"poly({name}, {degree})", (node, *powers))

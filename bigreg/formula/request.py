@@ -1,0 +1,242 @@
+"""What a user asked for, and the design that it makes on given columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, suggestion
+from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Variable, too_many_columns
+from bigreg.formula.expressions import Selection, dtype_of, is_number, is_text, variables_of
+from bigreg.formula.nodes import Call, Column, Node, columns_of, leaves
+from bigreg.formula.parser import Formula, Scope, columns_in, parse_formula, parse_terms
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that shape a design. None stands for one that was not given."""
+
+    formula: str | None = None
+    y: Selection | None = None
+    x: Selection | None = None
+    intercept: bool | None = None
+    levels: Mapping[str, Sequence[Level]] | None = None
+    groups: Mapping[str, Sequence[str]] | None = None
+    hierarchy: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.formula is not None and not isinstance(self.formula, str):
+            raise FormulaError(f'a formula is text, as in "y ~ a + b", not {type(self.formula).__name__}.')
+        if self.formula is not None and (self.y is not None or self.x is not None):
+            raise FormulaError("give either a formula or y= and x=, not both.")
+        for name, option in (("levels", self.levels), ("groups", self.groups)):
+            if option is not None and (
+                not isinstance(option, Mapping)
+                or any(isinstance(v, str) or not isinstance(v, Collection) for v in option.values())
+            ):
+                raise ModelError(f'{name}= maps each name to a list, as in {{"name": ["a", "b"]}}.')
+        for name in ("x", "y"):
+            # A generator would be spent by the first of two readings.
+            if isinstance(given := getattr(self, name), Iterable) and not isinstance(given, str | pl.Expr):
+                object.__setattr__(self, name, list(given))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a source tells of its columns."""
+
+    schema: pl.Schema
+    reserved: Collection[str] = ()
+    """Those with another role, such as a weight."""
+
+    nominal: Collection[str] = ()
+    labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+
+
+def design_on(request: Request, columns: Columns) -> Design:
+    """The design on a source's columns. `check_types` is a separate step."""
+    schema = columns.schema
+    if request.formula is None and request.y is None:
+        raise FormulaError('give a formula, as in "y ~ a + b", or the response as y=.')
+    categorical = {name for name, dtype in schema.items() if is_text(dtype)}
+    scope = Scope(schema, categorical | set(columns.nominal) | set(request.levels or ()))
+    others = [Term((scope.variable(name),)) for name in schema if name not in columns.reserved]
+    scope = replace(scope, others=others)
+    formula = _formula(request, scope, schema, columns.reserved)
+    design = Design(tuple(formula.responses), tuple(formula.terms))
+    known = {key: _known_levels(variable, columns) for key, variable in design.factors.items()}
+    return _completed(request, formula, replace(design, levels=known))
+
+
+def design_within(request: Request, whole: Design) -> Design:
+    """The design that picks among the terms of another."""
+    scope = scope_of(whole)
+    schema = pl.Schema({name: pl.String if name in scope.categorical else pl.Float64 for name in scope.columns})
+    if request.formula is None and request.y is None and request.x is None:
+        formula = Formula(list(whole.responses), list(whole.terms), whole.intercept, {})
+        if request.intercept is not None:
+            formula = formula._replace(intercept=None)
+    else:
+        formula = _formula(request, scope, schema, (), whole)
+    design = _completed(request, formula, whole)
+    available = set(whole.families)
+    for term in design.all_terms:
+        if not available.issuperset(piece.family for piece in term.pieces):
+            raise FormulaError(
+                f"the moments do not hold {quoted(term.name)}. They hold "
+                f"{listed(term.name for term in whole.all_terms)}. Accumulate again with that term."
+            )
+    return design
+
+
+def scope_of(design: Design) -> Scope:
+    bare = [(v.nodes[0].name, v.categorical) for v in design.variables if isinstance(v.nodes[0], Column)]
+    categorical = {name for name, kind in bare if kind} - {name for name, kind in bare if not kind}
+    names = dict.fromkeys(name for term in design.all_terms for name in columns_in(term))
+    return Scope(names, categorical, design.terms)
+
+
+def find_terms(design: Design, names: str | Iterable[str], role: str) -> list[Term]:
+    """The design's terms, by their names, a group's name, or any spelling that a formula allows."""
+    known = {name: [term] for term, name in design.term_names.items()}
+    known |= {name: list(terms) for name, terms in design.groups.items()}
+    own = {term: term for term in design.terms}
+    found: list[Term] = []
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+        if not isinstance(name, str):
+            raise ModelError(f"{role} takes the names of terms, not {type(name).__name__}.")
+        try:
+            terms = known.get(name) or parse_terms(name, scope_of(design))
+        except FormulaError:
+            terms = []
+        if not terms or any(term not in own for term in terms):
+            raise ModelError(f"{role} names {quoted(name)}, which is not a term. {suggestion(name, known)}")
+        found += (own[term] for term in terms)
+    return list(dict.fromkeys(found))
+
+
+def _formula(
+    request: Request, scope: Scope, schema: pl.Schema, reserved: Collection[str], whole: Design | None = None
+) -> Formula:
+    if request.formula is not None:
+        return parse_formula(request.formula, scope)
+    if request.y is not None:
+        chosen = variables_of(request.y, "y=", scope, schema, reserved)
+        responses = [replace(variable, categorical=False) for variable in chosen]
+    else:
+        responses = list(whole.responses if whole else ())
+    if not responses:
+        raise FormulaError("y= selects no column.")
+    if request.x is None:
+        return Formula(responses, scope.terms_beside(responses), None, {})
+    taken = {*reserved, *columns_of(*(response.nodes[0] for response in responses))}
+    terms = [Term((variable,)) for variable in variables_of(request.x, "x=", scope, schema, taken)]
+    if not terms and any(isinstance(item, pl.Expr) for item in _items(request.x)):
+        raise FormulaError("x= selects no column. For the intercept alone, pass x=[].")
+    return Formula(responses, list(dict.fromkeys(terms)), None, {})
+
+
+def _items(selection: Selection) -> Iterable[str | pl.Expr]:
+    return [selection] if isinstance(selection, str | pl.Expr) else selection
+
+
+def _completed(request: Request, formula: Formula, base: Design) -> Design:
+    if formula.intercept and request.intercept is False:
+        raise FormulaError('the formula asks for an intercept with "+ 1", but intercept=False.')
+    terms = tuple(sorted(formula.terms, key=lambda term: len(term.variables)))
+    if sum(math.prod(len(variable.nodes) for variable in term.variables) for term in terms) > MAX_COLUMNS:
+        raise too_many_columns("the formula has too many terms.")
+    for response in formula.responses:
+        if any(len(term.variables) == 1 and term.variables[0].key == response.key for term in terms):
+            raise FormulaError(f"{quoted(response.name)} is both the response and a predictor.")
+    design = Design(
+        responses=tuple(dict.fromkeys(formula.responses)),
+        terms=terms,
+        intercept=formula.intercept is not False and request.intercept is not False,
+        hierarchy=base.hierarchy if request.hierarchy is None else request.hierarchy,
+    )
+    design = replace(design, levels=_levels(request, formula, design, base.levels))
+    if request.groups is None:
+        kept = {name: tuple(t for t in members if t in terms) for name, members in base.groups.items()}
+        return replace(design, groups={name: members for name, members in kept.items() if members})
+    return replace(design, groups=_groups(request.groups, design))
+
+
+def _levels(
+    request: Request, formula: Formula, design: Design, known: Mapping[str, Levels]
+) -> dict[str, Levels]:
+    levels = {key: known.get(key, Levels()) for key in design.factors}
+    keys = {variable.name: key for key, variable in design.factors.items()}
+    for name, order in (request.levels or {}).items():
+        if name not in keys:
+            raise ModelError(
+                f"levels= names {quoted(name)}, which is no categorical of the model. {suggestion(name, keys)}"
+            )
+        given = [_code(level, levels[keys[name]]) for level in order]
+        if len(set(given)) < len(given) or not given:
+            raise ModelError(f"levels= must list each level of {quoted(name)} once.")
+        levels[keys[name]] = replace(levels[keys[name]], order=tuple(given), closed=True, reference=None)
+    for key, reference in formula.references.items():
+        if key in levels:
+            levels[key] = replace(levels[key], reference=_code(reference, levels[key]))
+    return levels
+
+
+def _code(level: Level, levels: Levels) -> Level:
+    """A level as the data hold it, given that or its label."""
+    if hasattr(level, "item"):
+        level = level.item()
+    if not isinstance(level, Level):
+        level = str(level)
+    return next((code for code, label in levels.labels.items() if label == level), level)
+
+
+def _groups(given: Mapping[str, Sequence[str]], design: Design) -> dict[str, tuple[Term, ...]]:
+    groups = {str(name): tuple(find_terms(design, members, "groups=")) for name, members in given.items()}
+    seen: set[Term] = set()
+    for name, members in groups.items():
+        if not members:
+            raise ModelError(f"the group {quoted(name)} is empty.")
+        if any(design.term_names[term] == name for term in design.terms):
+            raise ModelError(f"the group {quoted(name)} has the name of a term. Give it another.")
+        if repeated := seen.intersection(members):
+            raise ModelError(f"{listed(term.name for term in repeated)} cannot be in two groups.")
+        seen.update(members)
+    return groups
+
+
+def _known_levels(variable: Variable, columns: Columns) -> Levels:
+    node = variable.nodes[0]
+    if isinstance(node, Column) and node.name in columns.labels:
+        labels = columns.labels[node.name]
+        return Levels(labels={int(c) if c == int(c) else c: label for c, label in labels.items()})
+    leaf = next(leaves(node))
+    dtype = dtype_of(leaf, columns.schema)
+    return Levels(order=tuple(dtype.categories)) if leaf is node and isinstance(dtype, pl.Enum) else Levels()
+
+
+def check_types(variables: Iterable[Variable], schema: pl.Schema) -> None:
+    for variable in variables:
+        for node in variable.nodes:
+            _check_node(variable, node, schema)
+
+
+def _check_node(variable: Variable, node: Node, schema: pl.Schema) -> None:
+    as_levels = variable.categorical and not isinstance(node, Call)
+    for leaf in leaves(node):
+        dtype = dtype_of(leaf, schema)
+        if is_number(dtype) or (as_levels and (is_text(dtype) or dtype.is_temporal())):
+            continue
+        name = quoted(leaf.name if isinstance(leaf, Column) else variable.name)
+        if dtype.is_temporal():
+            unit = "dt.total_seconds()" if isinstance(dtype, pl.Duration) else 'dt.epoch("d")'
+            raise DataError(
+                f"{name} holds {dtype.base_type()} values, which have no one unit. Make numbers of them, "
+                f"as with pl.col({name}).{unit} in x=; treat them as categories with C(); or leave them out."
+            )
+        if is_text(dtype):
+            raise DataError(f"{name} holds text, but numbers are needed for {quoted(variable.name)}.")
+        raise DataError(f"{name} has the type {dtype}, which cannot be part of a model. Leave it out.")

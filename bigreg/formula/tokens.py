@@ -1,0 +1,127 @@
+"""Text → tokens, and errors that point at one."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from bigreg.errors import FormulaError, printable, quoted
+
+MAX_LENGTH = 500_000
+MAX_NESTING = 50
+
+_PUNCTUATION = re.escape("!\"#$%&'()*+,-/:;<=>?@[\\]^`{|}~")
+_TOKEN = re.compile(
+    rf"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    | (?P<symbol>\*\*|\.(?![^\s{_PUNCTUATION}])|[-+*/:^~(),=])
+    | (?P<name>[^\s{_PUNCTUATION}]+)
+    | `(?P<backticked>(?:[^`]|``)*+)`
+    | (?P<string>"[^"]*"|'[^']*')
+    | (?P<end>\Z)
+    | (?P<other>.)
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    """`number`, `name`, `backticked`, `string`, `end`, or the symbol itself."""
+
+    value: str
+    start: int
+    stop: int
+
+
+class Tokens:
+    """A cursor over the tokens of a text."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise FormulaError(
+                f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
+                'Write "." for every other column, or pass x=.'
+            )
+        self.text = text
+        self._tokens = list(self._scan())
+        self._position = 0
+        self._depth = 0
+
+    def _scan(self) -> Iterator[Token]:
+        for match in _TOKEN.finditer(self.text):
+            kind = str(match.lastgroup)
+            value = match[kind]
+            token = Token(kind, value, match.end() - len(match[0].lstrip()), match.end())
+            if kind == "other":
+                if value in "`'\"":
+                    raise self.error(f"this {value} is never closed.", token)
+                raise self.error(
+                    f"{quoted(value)} has no meaning here. Put a name that holds it in `backticks`.", token
+                )
+            if kind == "symbol":
+                token = token._replace(kind="^" if value == "**" else value)
+            elif kind == "backticked":
+                token = token._replace(value=value.replace("``", "`"))
+            elif kind == "string":
+                token = token._replace(value=value[1:-1])
+            yield token
+            if kind == "end":
+                return
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
+
+    def take(self) -> Token:
+        token = self.peek()
+        self._position += 1
+        return token
+
+    def accept(self, *kinds: str) -> Token | None:
+        return self.take() if self.peek().kind in kinds else None
+
+    def expect(self, kind: str, wanted: str | None = None) -> Token:
+        if token := self.accept(kind):
+            return token
+        raise self.unexpected(wanted or f'"{kind}"')
+
+    def at_call(self) -> bool:
+        return self.peek().kind == "name" and self.peek(1).kind == "("
+
+    def since(self, first: Token) -> str:
+        """The text as typed, from a token to the last one taken."""
+        return self.text[first.start : self._tokens[self._position - 1].stop]
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        self._depth += 1
+        if self._depth > MAX_NESTING:
+            raise self.error(f"the formula nests deeper than the limit of {MAX_NESTING}.", self.peek())
+        yield
+        self._depth -= 1
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        token = self.peek()
+        if token.kind == "end":
+            return self.error(f"expected {wanted}, but the text ends.", token)
+        hint = " A name with spaces or signs goes in `backticks`." if token.kind in ("name", "number") else ""
+        return self.error(f"expected {wanted}, but found {quoted(token.value)}.{hint}", token)
+
+    def error(self, message: str, token: Token) -> FormulaError:
+        start, stop = max(0, token.start - 50), min(token.stop, token.start + 50)
+        before = ("..." if start else "") + self._shown(start, token.start)
+        marked = self._shown(token.start, stop)
+        after = self._shown(stop, stop + 20) + ("..." if stop + 20 < len(self.text) else "")
+        caret = " " * _width(before) + "^" * max(1, _width(marked))
+        return FormulaError(f"{message}\n  {before}{marked}{after}\n  {caret}")
+
+    def _shown(self, start: int, stop: int) -> str:
+        return printable(re.sub(r"\s", " ", self.text[start:stop]))
+
+
+def _width(text: str) -> int:
+    """Cells on a terminal."""
+    return sum(
+        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
+    )

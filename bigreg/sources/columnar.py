@@ -1,0 +1,149 @@
+"""Parquet and Arrow IPC files."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+
+import polars as pl
+
+from bigreg.errors import DataError, quoted
+from bigreg.formula.expressions import is_number, is_text
+from bigreg.sources.base import Source, reading
+from bigreg.sources.frames import lazy_batches
+from bigreg.sources.hive import partition_columns
+from bigreg.sources.storage import File
+
+
+class ColumnarSource(Source):
+    """Files are scanned one by one, so they may differ in column order and in the width of a type."""
+
+    def __init__(self, files: Sequence[File]) -> None:
+        self.files = files
+        more = f" and {len(files) - 1:,} more files" if len(files) > 1 else ""
+        self.name = files[0].name + more
+
+    @abstractmethod
+    def _scan(self, file: File) -> pl.LazyFrame: ...
+
+    def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return lazy_batches(self._scan(file), columns, file.name)
+
+    def _file_schema(self, file: File) -> pl.Schema:
+        with reading(file.name):
+            return self._scan(file).collect_schema()
+
+    @cached_property
+    def _schemas(self) -> list[pl.Schema]:
+        distinct: dict[tuple[tuple[str, pl.DataType], ...], pl.Schema] = {}
+        return [distinct.setdefault(tuple(s.items()), s) for s in map(self._file_schema, self.files)]
+
+    @cached_property
+    def _partitions(self) -> pl.DataFrame:
+        return partition_columns(self.files)
+
+    @cached_property
+    def schema(self) -> pl.Schema:
+        types: dict[str, pl.DataType] = {}
+        for schema in {id(schema): schema for schema in self._schemas}.values():
+            for name, dtype in schema.items():
+                types[name] = _common_type(types.get(name, dtype), dtype) or types[name]
+        return pl.Schema(types | {n: t for n, t in self._partitions.schema.items() if n not in types})
+
+    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        for file, schema in zip(self.files, self._schemas, strict=True):
+            for name in columns:
+                if name not in schema and name not in self._partitions.columns:
+                    raise DataError(f"{file.name} lacks the column {quoted(name)}, which other files have.")
+                self._check_type(file, schema, name)
+        as_text = [name for name in text if name in self._partitions.columns and name not in self._schemas[0]]
+        if not as_text:
+            return self
+        settled = copy.copy(self)
+        settled.schema = pl.Schema(dict(self.schema) | dict.fromkeys(as_text, pl.String()))
+        return settled
+
+    def _check_type(self, file: File, schema: pl.Schema, name: str) -> None:
+        if name in schema and _common_type(self.schema[name], schema[name]) is None:
+            raise DataError(
+                f"column {quoted(name)} is {schema[name]} in {file.name}, "
+                f"but {self.schema[name]} in the files before it."
+            )
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        for index, (file, schema) in enumerate(zip(self.files, self._schemas, strict=True)):
+            stored = [name for name in columns if name in schema]
+            for name in stored:
+                self._check_type(file, schema, name)
+            as_stored = all(schema.get(name) == self.schema[name] for name in columns)
+            for batch in self._file_batches(file, stored or list(schema)[:1]):
+                if as_stored:
+                    yield batch
+                    continue
+                with reading(file.name):
+                    conformed = pl.DataFrame([self._column(batch, name, index) for name in columns])
+                yield conformed
+
+    def _column(self, batch: pl.DataFrame, name: str, file_index: int) -> pl.Series:
+        if name in batch.columns:
+            return batch.get_column(name).cast(self.schema[name])
+        if name in self._partitions.columns:
+            return self._partitions.get_column(name).cast(self.schema[name]).new_from_index(file_index, len(batch))
+        return pl.Series(name, dtype=self.schema[name]).extend_constant(None, batch.height)
+
+
+def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
+    if a == b or b == pl.Null:
+        return a
+    if a == pl.Null:
+        return b
+    if is_text(a) and is_text(b):
+        return pl.String()
+    if is_number(a) and is_number(b) and not (a.is_integer() and b.is_integer()):
+        return pl.Float64()
+    if (a.is_integer() and b.is_integer()) or a.base_type() == b.base_type():
+        frames = [pl.LazyFrame(schema={"v": dtype}) for dtype in (a, b)]
+        try:
+            return pl.concat(frames, how="vertical_relaxed").collect_schema()["v"]
+        except pl.exceptions.PolarsError:
+            return None
+    return None
+
+
+class ParquetSource(ColumnarSource):
+    def _scan(self, file: File) -> pl.LazyFrame:
+        return pl.scan_parquet(file.path, glob=False, hive_partitioning=False, **file.polars_options())
+
+    def row_count(self) -> int:
+        with reading(self.name):
+            return sum(self._scan(file).select(pl.len()).collect().item() for file in self.files)
+
+
+class IpcSource(ColumnarSource):
+    """Arrow IPC in its file format (Feather 2) or its stream format."""
+
+    def _scan(self, file: File) -> pl.LazyFrame:
+        return pl.scan_ipc(file.path, glob=False, hive_partitioning=False, **file.polars_options())
+
+    def _is_stream(self, file: File) -> bool:
+        with file.open() as stream:
+            return stream.read(4) == b"\xff\xff\xff\xff"
+
+    def _file_schema(self, file: File) -> pl.Schema:
+        if not self._is_stream(file):
+            return super()._file_schema(file)
+        with reading(file.name), file.open() as stream:
+            return pl.read_ipc_stream(stream, n_rows=0).schema
+
+    def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        if not self._is_stream(file):
+            yield from super()._file_batches(file, columns)
+            return
+        import pyarrow as pa
+
+        from bigreg.sources.arrow import arrow_batches
+
+        with file.open() as stream:
+            yield from arrow_batches(pa.ipc.open_stream(stream), columns, file.name)
