@@ -70,6 +70,15 @@ def test_late_spellings_of_missing_and_padding(column):
     assert values.to_list() == [1.5, None] * (LATE // 2) + [None] * 8 + [2.5]
 
 
+@pytest.mark.parametrize("spelling", ["NA", "NaN", "-999"])
+@pytest.mark.parametrize(("usual", "separator"), [("7", ","), ("1.5", ","), ("1,5", ";")])
+@pytest.mark.parametrize("odd", ["12x", "1 2", "1,23,4", "0x1F", "1_0", "--1"])
+def test_a_typo_does_not_hide_among_missing_values(column, spelling, usual, separator, odd):
+    source = column([spelling, *[usual] * LATE, spelling, odd], separator, null_values=["-999"])
+    with pytest.raises(DataError, match=f'holds "{odd}" at line {LATE + 4} of'):
+        read(source, ["x"])
+
+
 def test_a_late_decimal_comma(column):
     assert read(column(["7"] * LATE + ["2,5"], ";"))["x"][-1] == 2.5
 

@@ -6,8 +6,8 @@ import re
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
-from itertools import chain
-from typing import Any
+from itertools import chain, repeat
+from typing import Any, BinaryIO
 
 from bigreg.errors import DataError, quoted
 from bigreg.sources.base import first_line
@@ -70,14 +70,24 @@ def _byte_chunks(file: File, size: int) -> Generator[bytes, None, None]:
                 import pyarrow as pa
 
                 stream = stack.enter_context(pa.CompressedInputStream(stream, "zstd"))
-            chunk = stream.read(SAMPLE_BYTES)
-            while chunk:
+            can_look_ahead = file.is_local and not magic.startswith((GZIP, *ZSTD))
+            for wanted in chain([SAMPLE_BYTES], repeat(size)):
+                if not (chunk := stream.read(_to_line_end(stream, wanted) if can_look_ahead else wanted)):
+                    break
                 yield chunk
-                chunk = stream.read(size)
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(
             f"cannot read {file.name}, which may be damaged or cut short: {first_line(error)}"
         ) from error
+
+
+def _to_line_end(stream: BinaryIO, size: int) -> int:
+    """About this many bytes. A read that ends with a line need not be copied to be cut."""
+    start = stream.tell()
+    stream.seek(start + size)
+    size += len(stream.readline(SAMPLE_BYTES))
+    stream.seek(start)
+    return size
 
 
 def _whole_lines(chunks: Iterable[bytes], file: File) -> Iterator[bytes]:
@@ -93,7 +103,7 @@ def _whole_lines(chunks: Iterable[bytes], file: File) -> Iterator[bytes]:
         if ends_in_return:
             chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if end := chunk.rfind(b"\n") + 1:
-            yield b"".join([unfinished, memoryview(chunk)[:end]])
+            yield b"".join([unfinished, memoryview(chunk)[:end]]) if unfinished else chunk[:end]
             unfinished = b""
         unfinished += chunk[end:]
         if len(unfinished) > LONGEST_ROW:

@@ -85,8 +85,7 @@ class Survey(Reader):
             if self._is_settled:
                 raise
             self._assume(pl.String())
-        self.parses_directly = self._reader is not None and self._reader.parses_directly
-        self.null_spelling = self._reader.null_spelling if self._reader else None
+        self.plain = self._reader.plain if self._reader else None
         return cells.values.clear()
 
     def lossless_type(self) -> pl.DataType:

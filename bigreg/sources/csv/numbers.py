@@ -1,6 +1,9 @@
 """Text → numbers, however they are spelt."""
 
 import math
+import re
+from dataclasses import replace
+from functools import lru_cache
 
 import polars as pl
 
@@ -8,12 +11,12 @@ from bigreg.errors import DataError, quoted
 from bigreg.sources.csv.marks import CURRENCY, EITHER_WAY, OTHER_MARK, bare, grouped_by, marks_of
 from bigreg.sources.csv.missing import nulled, present
 from bigreg.sources.csv.readers import Reader
-from bigreg.sources.csv.table import Cells, Table
+from bigreg.sources.csv.table import Cells, Plain, Table
 
 LARGEST_EXACT = 2**53
 WIDE_INTEGER = pl.Decimal(38, 0)
 WHOLE = r"^[-+]?[0-9]+$"
-ZERO_PADDED = r"^0[0-9]+$"
+SURELY_POINTED = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,}))")
 
 
 class NumberReader(Reader):
@@ -33,12 +36,19 @@ class NumberReader(Reader):
         super().start(table)
         self._decimal = table.options.decimal_mark
         self._thousands = table.options.thousands
-        spellings = pl.Series(table.options.null_values or (), dtype=pl.String).str.replace(",", ".")
-        self._null_codes = spellings.cast(pl.Float64, strict=False).drop_nulls().to_list()
+        self._null: str | None = None
+        self._null_codes = _numbers_among(table.options.null_values or ())
 
     def read(self, cells: Cells) -> pl.Series:
         if cells.values.dtype == pl.Float64:
             return self._without_codes(cells.values)
+        if cells.values.dtype == pl.Int64:
+            numbers = self._without_codes(cells.values.cast(pl.Float64))
+            if (largest := largest_of(numbers)) < LARGEST_EXACT:
+                self.largest = max(self.largest, largest)
+                return numbers.cast(self.dtype)
+            cells = replace(cells, values=cells.values.cast(pl.String))
+        self._glance(cells)
         text, numbers = self._plainly_written(cells) or self._tidied(cells)
         numbers = self._without_codes(numbers)
         if not self.is_whole and self.dtype == pl.Float64:
@@ -59,11 +69,18 @@ class NumberReader(Reader):
             raise self._too_long(cells, too_long)
         return exact
 
+    def _glance(self, cells: Cells) -> None:
+        """Learn the ordinary case from a few values, which spares a wide table the tidying of each column."""
+        if self._decimal == "," or (self._decimal and not self.is_whole):
+            return
+        first = [value for value in cells.values[:20].to_list() if value]
+        if any(map(SURELY_POINTED.fullmatch, first)) and not any("," in value for value in first):
+            self._decimal, self.is_whole = ".", False
+            self._null = self._null or "NA"
+
     def _plainly_written(self, cells: Cells) -> tuple[pl.Series, pl.Series] | None:
         """The text and the numbers, if they need no tidying."""
         text = cells.values
-        if self.null_spelling is not None:
-            text = nulled(text, text == self.null_spelling)
         if self.is_whole:
             numbers = text.cast(pl.Int64, strict=False).cast(pl.Float64)
         elif self._decimal == ".":
@@ -73,12 +90,18 @@ class NumberReader(Reader):
             numbers = text.cast(pl.Float64, strict=False)
         else:
             return None
-        is_plain = numbers.null_count() == text.null_count()
-        self.parses_directly = is_plain and self._is_pointed()
-        return (text, numbers) if is_plain else None
+        unread = numbers.null_count() - text.null_count()
+        if unread and (self._null is None or (numbers.is_null() & (text != self._null)).any()):
+            return None
+        # Looking for a spelling slows Polars down, so name it only once it has occurred.
+        self._expect_plain(self._null if unread or (self.plain and self.plain.null) else None)
+        return text, numbers
 
-    def _is_pointed(self) -> bool:
-        return self._decimal == "." and not self.is_whole and self.dtype == pl.Float64
+    def _expect_plain(self, null: str | None) -> None:
+        if self.is_whole:
+            self.plain = Plain(None, null)
+        else:
+            self.plain = Plain(self._decimal, null) if self._decimal and self.dtype == pl.Float64 else None
 
     def _tidied(self, cells: Cells) -> tuple[pl.Series, pl.Series]:
         raw = cells.values
@@ -98,9 +121,10 @@ class NumberReader(Reader):
             raise self._not_a_number(cells, misfits)
         self.is_whole = self.is_whole and bool(text.str.contains(WHOLE).all())
         spellings = raw.filter(filled.is_null()).drop_nulls().unique()
-        if len(spellings) == 1:
-            self.null_spelling = spellings[0]
-        self.parses_directly = self._is_pointed() and len(spellings) <= 1 and bool((text == raw).all())
+        self.plain = None
+        if len(spellings) <= 1 and (text == raw.str.replace(",", "." if self._decimal == "," else ",")).all():
+            self._null = spellings[0] if len(spellings) else None
+            self._expect_plain(self._null)
         return text, numbers
 
     def _decimal_mark(self, text: pl.Series, cells: Cells) -> str | None:
@@ -182,7 +206,14 @@ class NumberReader(Reader):
 
 
 def largest_of(numbers: pl.Series) -> float:
-    return float(numbers.abs().max() or 0)  # type: ignore[arg-type]
+    return max(abs(float(end or 0)) for end in (numbers.min(), numbers.max()))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=1)
+def _numbers_among(spellings: tuple[str, ...]) -> list[float]:
+    """So that a missing value stated as -999 is also found as -999.0."""
+    texts = pl.Series([spelling.replace(",", ".") for spelling in spellings], dtype=pl.String)
+    return texts.cast(pl.Float64, strict=False).drop_nulls().to_list()
 
 
 def _ambiguous(cells: Cells, where: pl.Series, mark: str) -> DataError:

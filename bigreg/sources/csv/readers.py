@@ -8,7 +8,7 @@ import polars as pl
 from bigreg.errors import listed, quoted
 from bigreg.sources.csv.marks import NUMBER_LIKE
 from bigreg.sources.csv.missing import AMONG_TEXT, nulled, present
-from bigreg.sources.csv.table import Cells, Table
+from bigreg.sources.csv.table import Cells, Plain, Table
 
 TRUTHS = {"true": True, "false": False}
 
@@ -16,15 +16,12 @@ TRUTHS = {"true": True, "false": False}
 class Reader(ABC):
     dtype: pl.DataType
 
-    parses_directly = False
-    """Whether Polars may parse the next block straight to Float64. Else `read` is given text."""
-
-    null_spelling: str | None = None
-    """How the file has spelt missing so far."""
+    plain: Plain | None = None
+    """How Polars may parse the next block straight to numbers. Else `read` is given text."""
 
     def start(self, table: Table) -> None:
         """Forget how the file before this one was written."""
-        self.parses_directly, self.null_spelling = False, None
+        self.plain = None
 
     @abstractmethod
     def read(self, cells: Cells) -> pl.Series: ...

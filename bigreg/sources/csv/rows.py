@@ -7,18 +7,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bigreg.errors import DataError, quoted
 from bigreg.sources.csv import quoting
 from bigreg.sources.csv.decoding import LONGEST_ROW, Note
 from bigreg.sources.csv.dialect import Dialect
 from bigreg.sources.csv.quoting import LINE_FEED, QUOTE, RETURN
+from bigreg.sources.csv.scanning import Codes, Mask, Positions, Tally, pieces, positions_of
 
-Positions = NDArray[np.intp]
-Codes = NDArray[np.uint8]
-
-SPACE = ord(" ")
+SPACE, ZERO = b" 0"
 
 
 @dataclass(frozen=True)
@@ -29,20 +26,14 @@ class Block:
     lines: Positions
     """The line of the file on which each row starts."""
 
-
-class Tally:
-    """How many marked bytes lie before a position. Counts 64 at a time, to keep up with the disk."""
-
-    def __init__(self, marked: NDArray[np.bool_]) -> None:
-        bits = np.packbits(marked, bitorder="little")
-        self._words = np.concatenate([bits, np.zeros(8 - len(bits) % 8, np.uint8)]).view("<u8")
-        self._totals = np.zeros(len(self._words) + 1, np.intp)
-        np.cumsum(np.bitwise_count(self._words), dtype=np.intp, out=self._totals[1:])
-
-    def before(self, positions: Positions) -> Positions:
-        words = positions >> 6
-        lower_bits = (np.uint64(1) << (positions & 63).astype(np.uint64)) - np.uint64(1)
-        return self._totals[words] + np.bitwise_count(self._words[words] & lower_bits)
+    def may_have_leading_zeros(self, separator: str) -> bool:
+        """Whether any field starts with a zero and another digit."""
+        for _, piece in pieces(np.frombuffer(self.data, np.uint8), overlap=2):
+            before = piece[:-2]
+            starts_field = (before <= QUOTE) | (before == ord(separator))
+            if (starts_field & (piece[1:-1] == ZERO) & (piece[2:] - ZERO < 10)).any():
+                return True
+        return self.data.startswith(b"0") and self.data[1:2].isdigit()
 
 
 def row_blocks(chunks: Iterable[bytes], dialect: Dialect, name: str, note: Note) -> Iterator[Block]:
@@ -51,7 +42,7 @@ def row_blocks(chunks: Iterable[bytes], dialect: Dialect, name: str, note: Note)
     for chunk in _after(chunks, dialect.lines_before_rows):
         data, quotes = _with_regular_quotes(unfinished + chunk, dialect.separator, line, name)
         codes = np.frombuffer(data, np.uint8)
-        line_ends = np.flatnonzero(codes == LINE_FEED)
+        line_ends = positions_of(LINE_FEED, codes)
         last_lines = np.flatnonzero(np.searchsorted(quotes, line_ends) % 2 == 0)
         ends = line_ends[last_lines] + 1
         unfinished = data[ends[-1] :] if len(ends) else data
@@ -86,11 +77,11 @@ def _with_regular_quotes(data: bytes, separator: str, line: int, name: str) -> t
     if b'"' not in data:
         return data, np.empty(0, np.intp)
     codes = np.frombuffer(data, np.uint8)
-    quotes = np.flatnonzero(codes == QUOTE)
+    quotes = positions_of(QUOTE, codes)
     if quoting.is_regular(codes, quotes, separator):
         return data, quotes
     data = quoting.regularised(data, separator, line, name)
-    return data, np.flatnonzero(np.frombuffer(data, np.uint8) == QUOTE)
+    return data, positions_of(QUOTE, np.frombuffer(data, np.uint8))
 
 
 def _checked(block: Block, ends: Positions, quotes: Positions, dialect: Dialect, name: str) -> Block:
@@ -113,7 +104,7 @@ def _checked(block: Block, ends: Positions, quotes: Positions, dialect: Dialect,
 
 
 def _widths(codes: Codes, bounds: Positions, quotes: Positions, separator: int) -> Positions:
-    separators = Tally(codes == separator)
+    separators = Tally(codes, lambda piece: piece == separator)
     outside_quotes = separators.before(bounds)
     if len(quotes):
         inside = separators.before(quotes[1::2]) - separators.before(quotes[0::2])
@@ -121,14 +112,14 @@ def _widths(codes: Codes, bounds: Positions, quotes: Positions, separator: int) 
     return np.diff(outside_quotes) + 1
 
 
-def _filled(codes: Codes, bounds: Positions, separator: int) -> NDArray[np.bool_]:
+def _filled(codes: Codes, bounds: Positions, separator: int) -> Mask:
     """Which rows hold more than separators, quotes and spaces."""
 
-    def is_content(some: Codes) -> NDArray[np.bool_]:
+    def is_content(some: Codes) -> Mask:
         return (some > SPACE) & (some != separator) & (some != QUOTE)
 
     starts = bounds[:-1]
     last = np.maximum(bounds[1:] - 2, starts)
     last -= (codes[last] == RETURN) & (last > starts)
     filled = is_content(codes[starts + (codes[starts] == QUOTE)]) | is_content(codes[last])
-    return filled if filled.all() else np.diff(Tally(is_content(codes)).before(bounds)) > 0
+    return filled if filled.all() else np.diff(Tally(codes, is_content).before(bounds)) > 0

@@ -210,8 +210,8 @@ def _read(table: Table, block: Block, readers: Mapping[str, Reader]) -> dict[str
     if block is table.first_block:
         for reader in readers.values():
             reader.start(table)
-    floats = {name: reader.null_spelling for name, reader in readers.items() if reader.parses_directly}
-    fields = table.fields(block, list(readers), floats) if readers else {}
+    plain = {name: reader.plain for name, reader in readers.items() if reader.plain}
+    fields = table.fields(block, list(readers), plain) if readers else {}
     with reading(table.name):
         return {
             name: readers[name].read(Cells(name, values, block.lines, table))

@@ -15,13 +15,25 @@ from bigreg.sources.csv.decoding import Note, text_chunks
 from bigreg.sources.csv.dialect import detect_dialect
 from bigreg.sources.csv.marks import Marks, marks_of_table
 from bigreg.sources.csv.options import CsvOptions
-from bigreg.sources.csv.rows import Block, Positions, row_blocks
+from bigreg.sources.csv.rows import Block, row_blocks
+from bigreg.sources.csv.scanning import Positions
 from bigreg.sources.storage import File
 
 BLOCK_BYTES = 8 << 20
 
 # Polars takes data that start as a zlib or zstd stream does for one, and drops a byte-order mark.
 MAGIC_STARTS = (b"x", b"(", b"\x1f", b"\xef")
+
+
+@dataclass(frozen=True)
+class Plain:
+    """A way of writing a column's numbers that Polars can parse without help."""
+
+    decimal: str | None
+    """None for whole numbers."""
+
+    null: str | None
+    """The one spelling of missing, beside the empty field."""
 
 
 class Table:
@@ -53,35 +65,53 @@ class Table:
         return marks_of_table(self.sample().values())
 
     def fields(
-        self, block: Block, columns: Sequence[str], floats: Mapping[str, str | None]
+        self, block: Block, columns: Sequence[str], plain: Mapping[str, Plain]
     ) -> dict[str, pl.Series]:
-        """These columns as text. Those in `floats`, with its spelling of missing, as Float64 if all parse.
+        """These columns as text, but those in `plain` as numbers if they are all still written that way.
 
         Each is named by its position: methods of a Series take a name such as ^x$ for a pattern.
         """
         unnamed = [i for i, name in enumerate(self.dialect.names) if name is None]
         wanted = sorted({self.positions[name] for name in columns}.union(unnamed))
+        safe = self._safe_styles(block, set(plain.values()))
         with reading(self.name):
             try:
-                frame = self._parse(block, wanted, {self.positions[c]: null for c, null in floats.items()})
+                frame = self._parse(
+                    block, wanted, {self.positions[c]: p for c, p in plain.items() if p in safe}
+                )
             except (pl.exceptions.ComputeError, pl.exceptions.SchemaError):
                 frame = self._parse(block, wanted, {})
         if frame.height != len(block.lines):
             raise DataError(f"cannot tell the rows of {self.name} apart after line {block.lines[0]}.")
+        parsed = dict(zip(wanted, frame.get_columns(), strict=True))
         for i in unnamed:
-            self._require_empty(frame[str(i)], block.lines)
-        return {name: frame[str(self.positions[name])] for name in columns}
+            self._require_empty(parsed[i], block.lines)
+        return {name: parsed[self.positions[name]] for name in columns}
 
-    def _parse(self, block: Block, wanted: list[int], floats: Mapping[int, str | None]) -> pl.DataFrame:
+    def _safe_styles(self, block: Block, styles: set[Plain]) -> set[Plain]:
+        """Polars reads 007 as 7, and with `decimal_comma` it takes either mark for the decimal one."""
+        marks = {style.decimal for style in styles}
+        safe: set[str | None] = {"."}
+        if "," in marks and self.dialect.separator != "," and b"." not in block.data:
+            safe = {","}
+        if None in marks and not block.may_have_leading_zeros(self.dialect.separator):
+            safe.add(None)
+        return {style for style in styles if style.decimal in safe}
+
+    def _parse(self, block: Block, wanted: list[int], plain: Mapping[int, Plain]) -> pl.DataFrame:
         is_guarded = block.data.startswith(MAGIC_STARTS)
+        types: list[pl.DataType] = [pl.String()] * len(self.dialect.names)
+        for i, style in plain.items():
+            types[i] = pl.Float64() if style.decimal else pl.Int64()
         return pl.read_csv(
             b"\n" + block.data if is_guarded else block.data,
             skip_lines=int(is_guarded),
             has_header=False,
             separator=self.dialect.separator,
-            schema={str(i): pl.Float64 if i in floats else pl.String for i in range(len(self.dialect.names))},
-            columns=wanted,
-            null_values={str(i): null for i, null in floats.items() if null} or None,
+            schema={str(i): dtype for i, dtype in enumerate(types)},
+            columns=wanted if len(wanted) < len(types) else None,
+            decimal_comma=any(style.decimal == "," for style in plain.values()),
+            null_values={str(i): style.null for i, style in plain.items() if style.null} or None,
         )
 
     def _require_empty(self, values: pl.Series, lines: Positions) -> None:
