@@ -78,6 +78,8 @@ SAVED = {
     "title": "Prices by city\n" + PLAIN,
     "title with a comma": "Prices, by city\nYear,2024\n\n" + PLAIN,
     "title as Excel pads it": "Prices by city;;\nYear;2024;\n;;\n" + spelt(";", grouped("", ",")),
+    "total row": PLAIN + "2501260.125,224,Total\n",
+    "total and average rows": PLAIN + "\nGrand total,224,\nAverage,37.3,\n",
     "comments": "# prices, sizes, cities\n" + PLAIN,
     "gzip": gzip.compress(PLAIN.encode()),
     "gzip in two members": gzip.compress(PLAIN[:30].encode()) + gzip.compress(PLAIN[30:].encode()),
@@ -113,6 +115,7 @@ def test_every_way_of_saving_gives_the_clean_table(saved, way):
         ("currency", "€"),
         ("title", "line 2"),
         ("blank rows", "Blank rows"),
+        ("total row", '"Total" was skipped'),
     ],
 )
 def test_what_was_detected_is_noted(saved, way, phrase):
@@ -125,6 +128,12 @@ def test_an_ordinary_file_has_no_notes(saved):
     source = saved(PLAIN)
     read(source)
     assert source.notes == ()
+
+
+def test_total_may_be_a_level(saved):
+    assert read(saved("firm,y\nTotal,1\nShell,2\nTotal,3\n")).height == 3
+    assert read(saved("firm,land,y\nShell,UK,2\nTotal,France,3\n")).height == 2
+    assert read(saved("firm,y\nShell,2\nTotal,3\n", types={"firm": str})).height == 2
 
 
 def test_a_cyrillic_code_page_is_told_from_a_western_one(saved):

@@ -97,7 +97,9 @@ def _whole_lines(chunks: Iterable[bytes], file: File) -> Iterator[bytes]:
         if index == 0:
             chunk = chunk.removeprefix(codecs.BOM_UTF8)
             if b"\0" in chunk[:4096]:
-                raise DataError(f"{file.name} is not text. If it is, state its encoding with encoding=.")
+                raise DataError(
+                    f"{file.name} holds zero bytes, so it is not text. Remove them, or set encoding=."
+                )
         if ends_in_return is None and (b"\n" in chunk or b"\r" in chunk[:-1]):
             ends_in_return = b"\r" in chunk and chunk.count(b"\r") > 2 * chunk.count(b"\n")
         if ends_in_return:

@@ -17,6 +17,7 @@ from bigreg.sources.csv.marks import Marks, marks_of_table
 from bigreg.sources.csv.options import CsvOptions
 from bigreg.sources.csv.rows import Block, row_blocks
 from bigreg.sources.csv.scanning import Positions
+from bigreg.sources.csv.totals import without_totals
 from bigreg.sources.storage import File
 
 BLOCK_BYTES = 8 << 20
@@ -48,7 +49,8 @@ class Table:
             head += more
         self.dialect = detect_dialect(head, options, file.name, note)
         self.positions = {name: i for i, name in enumerate(self.dialect.names) if name is not None}
-        self._blocks = row_blocks(chain([head], chunks), self.dialect, file.name, note)
+        blocks = row_blocks(chain([head], chunks), self.dialect, file.name, note)
+        self._blocks = without_totals(blocks, self.dialect, options, note)
         self.first_block = next(self._blocks, None)
 
     def blocks(self) -> Iterator[Block]:
