@@ -20,7 +20,7 @@ AS_WRITTEN = CsvOptions(separator=",", decimal=".", encoding="utf-8")
 
 
 class ExcelSource(CsvSource):
-    """The first visible sheet with anything on it. It is held in memory: Excel caps it at 1,048,576 rows."""
+    """One sheet of each workbook. It is held in memory: Excel caps it at 1,048,576 rows."""
 
     def __init__(self, files: Sequence[File]) -> None:
         self._sheets = _Sheets()
@@ -73,23 +73,38 @@ class _Sheets:
             content = stream.read()
         try:
             reader = fastexcel.read_excel(content)
-            for name in reader.sheet_names:
-                sheet = reader.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-                if sheet.visible == "visible" and sheet.width:
-                    if len(reader.sheet_names) > 1:
-                        self.notes[f"Only the sheet {quoted(name)} was read."] = None
-                    numbers = reader.load_sheet(name, header_row=None, skip_rows=0, dtypes="float")
-                    return self._spelt_out(sheet, numbers.to_polars())
+            if (name := _sheet_with_data(reader)) is None:
+                raise DataError(f"{workbook.name} is empty.")
+            if len(reader.sheet_names) > 1:
+                self.notes[f"Only the sheet {quoted(name)} was read."] = None
+            return self._spelt_out(_load(reader, name, "string"), _load(reader, name, "float").to_polars())
         except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
             raise DataError(f"cannot read {workbook.name} as a workbook: {first_line(error)}") from error
-        raise DataError(f"{workbook.name} is empty.")
 
     def _spelt_out(self, sheet: Any, numbers: pl.DataFrame) -> bytes:
         cells, faults = sheet.to_arrow_with_errors()
         if faults and faults.errors:
             self.notes["Cells that hold an error, such as #DIV/0!, were read as missing."] = None
         columns = [_exact(text, number) for text, number in zip(pl.DataFrame(cells), numbers, strict=True)]
-        return pl.DataFrame(columns).write_csv(include_header=False).encode()
+        return pl.DataFrame(columns).write_csv(include_header=False).encode() if columns else b""
+
+
+def _load(reader: Any, name: str, dtype: str) -> Any:
+    return reader.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype)
+
+
+def _sheet_with_data(reader: Any) -> str | None:
+    """The first visible sheet with a column of numbers, which a cover sheet lacks; or else with anything."""
+    if len(reader.sheet_names) == 1:
+        return reader.sheet_names[0]
+    filled = []
+    for name in reader.sheet_names:
+        sheet = _load(reader, name, "float")
+        if sheet.visible == "visible" and sheet.width:
+            if any(column.count() > 2 for column in sheet.to_polars()):
+                return name
+            filled.append(name)
+    return filled[0] if filled else None
 
 
 def _exact(text: pl.Series, number: pl.Series) -> pl.Series:

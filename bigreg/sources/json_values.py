@@ -26,6 +26,7 @@ class Kind(Enum):
     # The rest are strings.
     MISSING = auto()
     DIGITS = auto()
+    CODE = auto()
     DECIMAL = auto()
     OTHER_NUMBER = auto()
     DATE = auto()
@@ -36,7 +37,7 @@ class Kind(Enum):
 
 
 NUMBERS = frozenset({Kind.INTEGER, Kind.WIDE_INTEGER, Kind.FLOAT})
-NUMERALS = NUMBERS | {Kind.DIGITS, Kind.DECIMAL}
+NUMERALS = NUMBERS | {Kind.DIGITS, Kind.CODE, Kind.DECIMAL}
 TEMPORAL: dict[Kind, tuple[pl.DataType, str]] = {
     Kind.DATE: (pl.Date(), "%Y-%m-%d"),
     Kind.DATETIME: (pl.Datetime("us"), "%Y-%m-%d %H:%M:%S%.f"),
@@ -61,7 +62,8 @@ class Verdict:
         return Kind.NESTED in self.misfits
 
 
-def judge(counts: Counter[Kind]) -> Verdict:
+def judge(counts: Counter[Kind], *, all_quoted: bool) -> Verdict:
+    """`all_quoted` says that no key holds a bare number, so that quotes tell nothing."""
     text = pl.String()
     kinds = frozenset(+counts) - {Kind.NULL}
     values = kinds - {Kind.MISSING}
@@ -75,6 +77,7 @@ def judge(counts: Counter[Kind]) -> Verdict:
         return Verdict(pl.Boolean(), pl.Boolean() if kinds == values else text)
     # Whole numbers in quotes are codes; fractions in quotes are how programs write exact decimals.
     is_measured = bool(values & (NUMBERS | {Kind.DECIMAL})) or not values
+    is_measured |= all_quoted and Kind.DIGITS in values and Kind.CODE not in values
     if is_measured and values <= NUMERALS:
         dtype: pl.DataType = pl.Float64()
         if values and values <= {Kind.INTEGER, Kind.WIDE_INTEGER}:
@@ -133,6 +136,8 @@ def _kinds_of_strings(strings: pl.Series) -> list[Kind]:
     is_date = text.str.contains("|".join(SHAPES.values()))
     tests = {
         Kind.MISSING: text.is_in(["", *AMONG_TEXT]),
+        # Beyond 15 digits, as with leading zeros, a float would make one code of two.
+        Kind.CODE: text.str.contains(r"^(0[0-9]+|[0-9]{16,})$"),
         Kind.DIGITS: text.str.contains(r"^[-+]?[0-9]+$"),
         Kind.DECIMAL: text.cast(pl.Float64, strict=False).is_not_null(),
         **{kind: _parsed(pl.when(is_date).then(text), *how).is_not_null() for kind, how in TEMPORAL.items()},

@@ -16,7 +16,7 @@ from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows, reading
 from bigreg.sources.csv.decoding import text_chunks
 from bigreg.sources.hive import partition_columns
-from bigreg.sources.json_values import Kind, Verdict, as_text, converted, judge, kinds_of, tally
+from bigreg.sources.json_values import NUMBERS, Kind, Verdict, as_text, converted, judge, kinds_of, tally
 from bigreg.sources.storage import File
 
 CHUNK_BYTES = 4 << 20
@@ -124,7 +124,8 @@ class NdjsonSource(Source):
                 counts[key].update(kinds)
         if not counts:
             raise DataError(f"{self.name} is empty.")
-        return {key: judge(kinds) for key, kinds in counts.items()}
+        all_quoted = not any(kinds[kind] for kinds in counts.values() for kind in NUMBERS)
+        return {key: judge(kinds, all_quoted=all_quoted) for key, kinds in counts.items()}
 
     def _frame(self, chunk: Chunk, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
         stored = [name for name in types if name in self._verdicts] or list(self._verdicts)[:1]

@@ -104,6 +104,7 @@ def workbook(folder, rows, corner=(0, 0), more_sheets=False):
     with xlsxwriter.Workbook(folder / "t.xlsx", {"default_date_format": "yyyy-mm-dd"}) as book:
         if more_sheets:
             book.add_worksheet("Empty")
+            book.add_worksheet("Cover").write_row(0, 0, ["Exported in", 2024])
         sheet = book.add_worksheet("Data")
         for i, row in enumerate(rows):
             for j, value in enumerate(row):

@@ -86,6 +86,10 @@ def test_quoted_whole_numbers_are_codes_and_quoted_fractions_are_numbers(saved):
     assert read(saved(lines(["1", "2"])), text=["x"])["x"].to_list() == ["1", "2"]
 
 
+def test_quotes_tell_nothing_where_every_value_has_them(saved):
+    assert read(saved('{"y": "1.5", "n": "12", "zip": "007"}\n')).rows() == [(1.5, 12, "007")]
+
+
 def test_dates_are_not_categories(saved):
     assert read(saved(lines(['"2024-01-31"'])))["x"][0] == dt.date(2024, 1, 31)
     assert read(saved(lines(['"2024-01-31T10:00:00Z"'])))["x"][0] == dt.datetime(

@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any, BinaryIO
 
 from bigreg.errors import DataError, quoted
@@ -14,6 +14,8 @@ from bigreg.sources.base import first_line
 from bigreg.sources.storage import File
 
 SAMPLE_BYTES = 1 << 20
+CHUNK_ROWS = 250_000
+CHUNK_FIELDS = 1_500_000
 LONGEST_ROW = 64 << 20
 
 Note = Callable[[str], None]
@@ -71,14 +73,21 @@ def _byte_chunks(file: File, size: int) -> Generator[bytes, None, None]:
 
                 stream = stack.enter_context(pa.CompressedInputStream(stream, "zstd"))
             can_look_ahead = file.is_local and not magic.startswith((GZIP, *ZSTD))
-            for wanted in chain([SAMPLE_BYTES], repeat(size)):
-                if not (chunk := stream.read(_to_line_end(stream, wanted) if can_look_ahead else wanted)):
-                    break
+            wanted = SAMPLE_BYTES
+            while chunk := stream.read(_to_line_end(stream, wanted) if can_look_ahead else wanted):
                 yield chunk
+                wanted = min(size, _affordable_bytes(chunk[:16_384]))
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(
             f"cannot read {file.name}, which may be damaged or cut short: {first_line(error)}"
         ) from error
+
+
+def _affordable_bytes(sample: bytes) -> int:
+    """Short fields and rows take many times their own size once parsed, so fewer bytes are read at a time."""
+    rows = 1 + sample.count(b"\n")
+    fields = rows + sum(map(sample.count, b",;\t|"))
+    return len(sample) * min(CHUNK_ROWS // rows, CHUNK_FIELDS // fields)
 
 
 def _to_line_end(stream: BinaryIO, size: int) -> int:

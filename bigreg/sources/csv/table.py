@@ -20,7 +20,7 @@ from bigreg.sources.csv.scanning import Positions
 from bigreg.sources.csv.totals import without_totals
 from bigreg.sources.storage import File
 
-BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 16 << 20
 
 # Polars takes data that start as a zlib or zstd stream does for one, and drops a byte-order mark.
 MAGIC_STARTS = (b"x", b"(", b"\x1f", b"\xef")

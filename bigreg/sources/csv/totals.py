@@ -23,7 +23,8 @@ def without_totals(
     for block in blocks:
         yield last
         last = block
-    end, labels = len(last.data), []
+    end = len(last.data)
+    labels: list[str] = []
     while len(labels) < len(last.lines) - 1:
         start = last.data.rfind(b"\n", 0, end - 1) + 1
         label = _label(last.data[start:end].decode(), dialect, options)
