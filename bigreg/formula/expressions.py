@@ -62,7 +62,9 @@ def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[
     digest = _digest(expression)
     variables = []
     for output, dtype in outputs.items():
-        renamed = output not in (*columns, "literal") or not expression.meta.undo_aliases().meta.eq(expression)
+        renamed = output not in (*columns, "literal") or not expression.meta.undo_aliases().meta.eq(
+            expression
+        )
         name = output if renamed else f"{expression}[{output}]" if len(outputs) > 1 else str(expression)
         node = Native(f"{name}#{digest}", expression, output, columns)
         variables.append(Variable(name, (node,), is_text(dtype)))

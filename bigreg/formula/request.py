@@ -74,7 +74,9 @@ def design_on(request: Request, columns: Columns) -> Design:
 def design_within(request: Request, whole: Design) -> Design:
     """The design that picks among the terms of another."""
     scope = scope_of(whole)
-    schema = pl.Schema({name: pl.String if name in scope.categorical else pl.Float64 for name in scope.columns})
+    schema = pl.Schema(
+        {name: pl.String if name in scope.categorical else pl.Float64 for name in scope.columns}
+    )
     if request.formula is None and request.y is None and request.x is None:
         formula = Formula(list(whole.responses), list(whole.terms), whole.intercept, {})
         if request.intercept is not None:

@@ -113,14 +113,14 @@ class Tokens:
         before = ("..." if start else "") + self._shown(start, token.start)
         marked = self._shown(token.start, stop)
         after = self._shown(stop, stop + 20) + ("..." if stop + 20 < len(self.text) else "")
-        caret = " " * _width(before) + "^" * max(1, _width(marked))
+        caret = " " * display_width(before) + "^" * max(1, display_width(marked))
         return FormulaError(f"{message}\n  {before}{marked}{after}\n  {caret}")
 
     def _shown(self, start: int, stop: int) -> str:
         return printable(re.sub(r"\s", " ", self.text[start:stop]))
 
 
-def _width(text: str) -> int:
+def display_width(text: str) -> int:
     """Cells on a terminal."""
     return sum(
         0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text

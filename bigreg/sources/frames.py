@@ -1,6 +1,8 @@
 """Polars and pandas frames."""
 
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +11,7 @@ import polars.selectors as cs
 
 from bigreg.errors import DataError, listed, quoted
 from bigreg.sources.base import Source, batch_rows, first_line, reading
+from bigreg.sources.storage import File
 
 
 def lazy_batches(frame: pl.LazyFrame, columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
@@ -41,6 +44,7 @@ class LazyFrameSource(Source):
 
     def __init__(self, frame: pl.LazyFrame) -> None:
         self._frame = frame
+        self.files = [File.at(path) for path in _scanned_paths(frame) if os.path.isfile(path)]
 
     @cached_property
     def schema(self) -> pl.Schema:
@@ -54,6 +58,22 @@ class LazyFrameSource(Source):
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         return lazy_batches(self._frame, columns, self.name)
+
+
+def _scanned_paths(frame: pl.LazyFrame) -> list[str]:
+    """The files behind a query, as far as Polars tells. It has no public way to ask."""
+    paths: list[str] = []
+    with suppress(Exception):
+        plan = frame._ldf.visit()
+        waiting = [plan.get_node()]
+        while waiting:
+            plan.set_node(waiting.pop())
+            if inputs := plan.get_inputs():
+                waiting += inputs
+                continue
+            with suppress(Exception):
+                paths += map(str, plan.view_current_node().paths)
+    return paths
 
 
 class PandasSource(Source):
@@ -95,7 +115,9 @@ class PandasSource(Source):
         try:
             return pl.Series(name, pa.array(column, from_pandas=True))
         except (pa.ArrowException, OverflowError) as error:
-            raise DataError(f"cannot read column {quoted(name)} of {self.name}: {first_line(error)}") from error
+            raise DataError(
+                f"cannot read column {quoted(name)} of {self.name}: {first_line(error)}"
+            ) from error
 
     def _slice(self, name: str, rows: slice) -> pl.Series:
         column = self._frame.iloc[rows, self._positions[name]]

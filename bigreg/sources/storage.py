@@ -1,7 +1,8 @@
 """Files, on a disk or in an object store."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -47,3 +48,37 @@ class File:
         except OSError:
             return None
         return status.st_size, status.st_mtime_ns
+
+    def is_same(self, other: "File") -> bool:
+        try:
+            return other.is_local and os.path.samefile(self.path, other.path)
+        except OSError:
+            return False
+
+    @contextmanager
+    def replacing(self) -> Iterator["File"]:
+        """A file to write, which takes this one's place only if the block ends well."""
+        target = os.path.realpath(self.path)
+        folder, name = os.path.split(target)
+        draft = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.tmp")
+        try:
+            if os.path.exists(target) and not os.path.isfile(target):
+                raise DataError(f"cannot write {self.name}: it is not a regular file.")
+            open(draft, "xb").close()
+            if existed := os.path.exists(target):
+                os.chmod(draft, os.stat(target).st_mode)
+            yield File(draft, self.name)
+            if existed:
+                # The old content must not go before the new is safe on the disk.
+                with open(draft, "rb+") as stream:
+                    os.fsync(stream.fileno())
+            os.replace(draft, target)
+        except OSError as error:
+            raise DataError(f"cannot write {self.name}: {error.strerror or error}.") from error
+        finally:
+            with suppress(OSError):
+                os.remove(draft)
+
+    def write_bytes(self, content: bytes) -> None:
+        with self.replacing() as draft, open(draft.path, "wb") as stream:
+            stream.write(content)

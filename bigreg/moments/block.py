@@ -1,0 +1,199 @@
+"""Fitted rows as columns of moments, and the two ways to reduce them."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigreg.arrays import Floats, Indices
+from bigreg.errors import ModelError, quoted
+from bigreg.formula.design import MAX_COLUMNS, Cell, Design, Family, too_many_columns
+from bigreg.moments.rows import Fitted, Table
+from bigreg.moments.sums import Location, triangular, two_sum
+from bigreg.moments.values import combine
+
+CHUNK_VALUES = 180_000
+"""Small enough to stay in cache, large enough that Python's share is slight."""
+
+_scratch = threading.local()
+
+
+def gap_cell(part: str) -> Cell:
+    """The indicator of a part's missing values, from which mean substitution is worked out afterwards."""
+    return Cell(f"missing {part}")
+
+
+class Indicators(NamedTuple):
+    """The cells of one family. Each row is in exactly one, so they are never laid out unless QR needs it."""
+
+    columns: slice
+    index: Indices
+    values: Floats | None
+
+    @property
+    def width(self) -> int:
+        return self.columns.stop - self.columns.start
+
+
+@dataclass
+class Block:
+    cells: tuple[Cell, ...]
+    dense: Table
+    """The first of the cells."""
+
+    indicators: list[Indicators]
+    size: int
+    cases: float
+    weights: Floats | None
+    minimum: Floats
+    maximum: Floats
+
+    def shift_near(self, centre: Floats) -> Floats:
+        """A shift for the dense columns that makes a constant one exactly zero."""
+        width = len(self.dense)
+        constant = self.minimum[:width] == self.maximum[:width]
+        return np.where(constant, self.minimum[:width], centre[:width])
+
+    def own_centre(self) -> Floats:
+        if self.weights is not None:
+            return np.array([column @ self.weights for column in self.dense]) / self.weights.sum()
+        if isinstance(self.dense, np.ndarray):
+            return self.dense.mean(axis=1)
+        return np.array([column.mean() for column in self.dense])
+
+    def by_products(self, shift: Floats) -> tuple[Location, Floats, Floats]:
+        """Cross-products by `syrk`, and the uncentred squares, to which their rounding is proportional."""
+        width = len(self.dense) + 1
+        raw = np.zeros((len(self.cells) + 1,) * 2)
+        for rows, chunk in self._chunks(shift, width):
+            raw[:width, :width] += chunk @ chunk.T
+            if self.indicators:
+                self._add_indicators(raw, rows, chunk)
+        if self.indicators:
+            raw = np.triu(raw) + np.triu(raw, 1).T
+        weight, totals = raw[0, 0], raw[0, 1:]
+        offset = totals / weight
+        return (
+            self._location(weight, shift, offset),
+            raw[1:, 1:] - totals[:, None] * offset,
+            raw.diagonal()[1:],
+        )
+
+    def _add_indicators(self, raw: Floats, rows: slice, chunk: Floats) -> None:
+        products = raw[1:, 1:]
+        scaled = [chunk[0] if f.values is None else chunk[0] * f.values[rows] for f in self.indicators]
+        for i, family in enumerate(self.indicators):
+            index, plain = family.index[rows], family.values is None and self.weights is None
+            for j, column in enumerate(chunk):
+                sums = np.bincount(index, column if plain else column * scaled[i], family.width)
+                raw[j, 1:][family.columns] += sums
+            own = np.arange(family.columns.start, family.columns.stop)
+            products[own, own] += np.bincount(index, scaled[i] ** 2, family.width)
+            for other, values in zip(self.indicators[:i], scaled, strict=False):
+                joint = other.index[rows] * family.width + index
+                sums = np.bincount(joint, values * scaled[i], other.width * family.width)
+                products[other.columns, family.columns] += sums.reshape(other.width, family.width)
+
+    def by_reflections(self) -> tuple[Location, Floats]:
+        """The triangular factor by Householder QR. Its first column, the root weights, centres the rest."""
+        shift = self.shift_near(self.own_centre())
+        factors = []
+        for rows, chunk in self._chunks(shift, len(self.cells) + 1):
+            chunk[len(self.dense) + 1 :] = 0
+            for family in self.indicators:
+                values = chunk[0] if family.values is None else chunk[0] * family.values[rows]
+                chunk[1 + family.columns.start + family.index[rows], np.arange(chunk.shape[1])] = values
+            factors.append(triangular(chunk.T))
+            if len(factors) > 1 and len(factors) * len(chunk) > chunk.shape[1]:
+                factors = [triangular(*factors)]
+        factor = triangular(*factors) if len(factors) > 1 else factors[0]
+        weight = self.size if self.weights is None else self.weights.sum()
+        return self._location(weight, shift, factor[0, 1:] / factor[0, 0]), factor[1:, 1:]
+
+    def _location(self, weight: float, shift: Floats, offset: Floats) -> Location:
+        origin = np.pad(shift, (0, len(offset) - len(shift))) if self.indicators else shift
+        return Location(
+            self.size, self.cases, float(weight), *two_sum(origin, offset), self.minimum, self.maximum
+        )
+
+    def _chunks(self, shift: Floats, width: int) -> Iterator[tuple[slice, Floats]]:
+        """Runs of rows in one reused buffer: ones, then the shifted columns, all times the root weight."""
+        length = min(self.size, max(CHUNK_VALUES // width, 2048))
+        buffer = _buffer(width * length)
+        for start in range(0, self.size, length):
+            rows = slice(start, min(start + length, self.size))
+            chunk = buffer[: width * (rows.stop - start)].reshape(width, -1)
+            shifted = chunk[1 : len(shift) + 1]
+            if isinstance(self.dense, np.ndarray):
+                np.subtract(self.dense[:, rows], shift[:, None], out=shifted)
+            else:
+                for column, centre, target in zip(self.dense, shift, shifted, strict=True):
+                    np.subtract(column[rows], centre, out=target)
+            if self.weights is None:
+                chunk[0] = 1
+            else:
+                shifted *= np.sqrt(self.weights[rows], out=chunk[0])
+            yield rows, chunk
+
+
+def _buffer(size: int) -> Floats:
+    if size > 4 * CHUNK_VALUES:
+        return np.empty(size)
+    if len(getattr(_scratch, "buffer", ())) < size:
+        _scratch.buffer = np.empty(size)
+    return _scratch.buffer
+
+
+class Layout:
+    """How a design's parts and levels become cells."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._positions = {key: position for position, key in enumerate(design.parts)}
+        families = set(design.families)
+        self.dense = tuple(Cell(key) for key in design.parts if Family(key) in families)
+        self._families = [family for family in design.families if family.factors]
+
+    def block(self, fitted: Fitted) -> Block:
+        rows, width = fitted.rows, len(self.dense)
+        cells, dense = self.dense, rows.parts[:width]
+        minimum, maximum = fitted.minimum[:width], fitted.maximum[:width]
+        if len(fitted.gaps):
+            dense = list(dense)
+            for j in fitted.gaps:
+                holes = np.isnan(dense[j])
+                dense[j] = np.where(holes, 0.0, dense[j])
+                dense.append(holes.astype(np.float64))
+            cells += tuple(gap_cell(cells[j].part) for j in fitted.gaps)
+        indicators = []
+        for family in self._families:
+            index, combinations = combine([rows.codes[key] for key in family.factors])
+            if len(cells) + len(combinations) > MAX_COLUMNS + 1:
+                raise self._too_wide(family)
+            values = rows.parts[self._positions[family.part]] if family.part else None
+            indicators.append(Indicators(slice(len(cells), len(cells) + len(combinations)), index, values))
+            cells += tuple(
+                Cell(family.part, tuple(zip(family.factors, c, strict=True))) for c in combinations
+            )
+        if extra := len(cells) - width:
+            # Only the range of a numeric column is ever asked for.
+            minimum, maximum = np.append(minimum, np.zeros(extra)), np.append(maximum, np.ones(extra))
+        return Block(cells, dense, indicators, rows.size, rows.cases, rows.weight, minimum, maximum)
+
+    def check_width(self, cells: Collection[Cell]) -> None:
+        if len(cells) > MAX_COLUMNS + 1:
+            raise self._too_wide(Counter(cell.family for cell in cells).most_common(1)[0][0])
+
+    def _too_wide(self, widest: Family) -> ModelError:
+        if not widest.factors:
+            return too_many_columns("there are too many terms and responses.")
+        name = ":".join(self._design.factors[key].name for key in widest.factors)
+        return too_many_columns(
+            f"{quoted(name)} has too many levels. Leave it out if it is an identifier, "
+            "group its rare levels, or fit by it with br.fit_by."
+        )

@@ -1,0 +1,75 @@
+"""Whether two sets of moments describe the same model, so that they may be added."""
+
+from dataclasses import replace
+
+from bigreg.errors import ModelError, listed, quoted
+from bigreg.formula.design import Design, Levels, Variable
+from bigreg.moments.rules import Condition, Rules
+from bigreg.moments.tally import Totals
+
+
+def merged_design(
+    design: Design, rules: Rules, totals: Totals, other: Design, other_rules: Rules, other_totals: Totals
+) -> Design:
+    if set(design.responses) != set(other.responses):
+        names = [listed(response.name for response in side.responses) for side in (design, other)]
+        raise _differ(f"the response is {names[0]} in one and {names[1]} in the other")
+    for name in {v.name for v in design.factors.values()} ^ {v.name for v in other.factors.values()}:
+        if all(name in [variable.name for variable in side.variables] for side in (design, other)):
+            raise _differ(f"{quoted(name)} is categorical in only one")
+    if odd := set(design.terms) ^ set(other.terms):
+        raise _differ(f"only one has the term {listed(sorted(term.name for term in odd))}")
+    if design.intercept != other.intercept:
+        raise _differ("only one has an intercept")
+    for option in ("case_weight", "reg_weight", "missing", "fit_on", "folds"):
+        first, second = getattr(rules, option), getattr(other_rules, option)
+        if first != second:
+            raise _differ(f"{option}= is {_shown(first)} in one and {_shown(second)} in the other")
+    for key, factor in design.factors.items():
+        if len(_level_kinds(totals, key) | _level_kinds(other_totals, key)) > 1:
+            raise _differ(f"the levels of {quoted(factor.name)} are text in one and numbers in the other")
+    levels = {
+        key: _levels(design.factors[key].name, own, other.levels[key]) for key, own in design.levels.items()
+    }
+    return replace(design, levels=levels)
+
+
+def _level_kinds(totals: Totals, key: str) -> set[bool]:
+    cells = (cell for sums in totals.folds.values() for cell in sums.cells)
+    return {isinstance(level, str) for cell in cells for factor, level in cell.levels if factor == key}
+
+
+def _levels(name: str, first: Levels, second: Levels) -> Levels:
+    """What either part declares holds for both."""
+    if None not in (first.reference, second.reference) and first.reference != second.reference:
+        raise _differ(f"they have different reference levels of {quoted(name)}")
+    for code, label in first.labels.items():
+        if second.labels.get(code, label) != label:
+            raise _differ(
+                f"the code {code} of {quoted(name)} is labelled {listed([label, second.labels[code]])}"
+            )
+    order = tuple(dict.fromkeys(first.order + second.order))
+    # pandas declares the levels that a part happens to hold, sorted; their union should be sorted too.
+    both_sorted = all(list(side.order) == sorted(side.order, key=str) for side in (first, second))
+    return Levels(
+        tuple(sorted(order, key=str)) if both_sorted and not first.closed and not second.closed else order,
+        first.closed and second.closed,
+        second.reference if first.reference is None else first.reference,
+        {**first.labels, **second.labels},
+    )
+
+
+def _shown(option: object) -> str:
+    if option is None:
+        return "not given"
+    return quoted(
+        option.name
+        if isinstance(option, Variable)
+        else option.text
+        if isinstance(option, Condition)
+        else option
+    )
+
+
+def _differ(difference: str) -> ModelError:
+    return ModelError(f"these moments cannot be added: {difference}. Accumulate every part in the same way.")

@@ -1,0 +1,107 @@
+"""Moments of each pair of columns, over the rows that have both."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigreg.arrays import Floats
+from bigreg.formula.design import Cell
+from bigreg.moments.rows import Fitted
+from bigreg.moments.sums import Sums
+
+_CHUNK_ROWS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Entry [i, j] of each matrix describes column i on the rows that also have column j."""
+
+    cells: tuple[Cell, ...]
+    minimum: Floats
+    maximum: Floats
+    cases: Floats
+    weight: Floats
+    mean: Floats
+    squares: Floats
+    products: Floats
+
+    @classmethod
+    def of_sums(cls, sums: Sums) -> Pairs:
+        products, at = sums.factor.T @ sums.factor, sums.location
+        columns = (at.cases, at.weight, at.mean[:, None], products.diagonal()[:, None])
+        matrices = [np.broadcast_to(column, products.shape) for column in columns]
+        return cls(sums.cells, at.minimum, at.maximum, *matrices, products)  # type: ignore[call-arg]
+
+    @classmethod
+    def of_rows(cls, cells: tuple[Cell, ...], fitted: Fitted) -> Pairs:
+        starts = range(0, fitted.rows.size, _CHUNK_ROWS)
+        first, *rest = (cls._of_chunk(cells, fitted, slice(start, start + _CHUNK_ROWS)) for start in starts)
+        return sum(rest, first)
+
+    @classmethod
+    def _of_chunk(cls, cells: tuple[Cell, ...], fitted: Fitted, chunk: slice) -> Pairs:
+        rows = fitted.rows.take(chunk)
+        values = np.array(rows.parts)
+        holes = np.isnan(values)
+        present = 1.0 - holes
+        weighted = present if rows.weight is None else present * rows.weight
+        weight = weighted @ present.T
+        values[holes] = 0
+        centre = _ratio(np.einsum("ij,ij->i", values, weighted), weight.diagonal())
+        centre = np.where(fitted.minimum == fitted.maximum, fitted.minimum, centre)
+        values = (values - centre[:, None]) * present
+        scaled = values * weighted
+        totals = scaled @ present.T
+        offset = _ratio(totals, weight)
+        counted = present if rows.case_weight is None else present * rows.case_weight
+        return cls(
+            cells,
+            fitted.minimum,
+            fitted.maximum,
+            weight if rows.reg_weight is None else counted @ present.T,
+            weight,
+            centre[:, None] + offset,
+            np.maximum((scaled * values) @ present.T - totals * offset, 0),
+            scaled @ values.T - totals * offset.T,
+        )
+
+    def select(self, cells: Sequence[Cell]) -> Pairs:
+        positions = {cell: position for position, cell in enumerate(self.cells)}
+        chosen = [positions[cell] for cell in cells]
+        matrices = (self.cases, self.weight, self.mean, self.squares, self.products)
+        square = np.ix_(chosen, chosen)
+        return Pairs(tuple(cells), self.minimum[chosen], self.maximum[chosen], *(m[square] for m in matrices))
+
+    def __add__(self, other: Pairs) -> Pairs:
+        if other.cells != self.cells:
+            other = other.select(self.cells)
+        weight = self.weight + other.weight
+        share, gap = _ratio(other.weight, weight), other.mean - self.mean
+        return Pairs(
+            self.cells,
+            np.minimum(self.minimum, other.minimum),
+            np.maximum(self.maximum, other.maximum),
+            self.cases + other.cases,
+            weight,
+            np.where(self.weight > 0, self.mean + gap * share, other.mean),
+            self.squares + other.squares + gap * gap * self.weight * share,
+            self.products + other.products + gap * gap.T * self.weight * share,
+        )
+
+    @property
+    def deviations(self) -> Floats:
+        return np.sqrt(_ratio(self.squares.diagonal(), self.cases.diagonal() - 1, np.nan))
+
+    @property
+    def correlations(self) -> Floats:
+        norms = np.sqrt(self.squares)
+        r = np.clip(_ratio(self.products, norms * norms.T, np.nan), -1, 1)
+        np.fill_diagonal(r, np.where(norms.diagonal() > 0, 1.0, np.nan))
+        return r
+
+
+def _ratio(top: Floats, bottom: Floats, otherwise: float = 0.0) -> Floats:
+    return np.divide(top, bottom, out=np.full(np.shape(top), otherwise), where=bottom > 0)

@@ -1,0 +1,100 @@
+"""A batch → the NumPy values of nodes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from bigreg.arrays import Floats, Indices, Mask
+from bigreg.errors import DataError, quoted
+from bigreg.formula.design import Level
+from bigreg.formula.evaluate import evaluate
+from bigreg.formula.expressions import is_text
+from bigreg.formula.nodes import Column, Native, Node, leaves
+from bigreg.sources.base import first_line
+
+
+class Codes(NamedTuple):
+    """A categorical: on each row an index into `levels`, or -1 where it is missing."""
+
+    index: Indices
+    levels: list[Level]
+
+    def take(self, rows: Indices | slice) -> Codes:
+        return Codes(self.index[rows], self.levels)
+
+
+def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
+    if isinstance(leaf, Column):
+        return batch.get_column(leaf.name)
+    try:
+        series = batch.select(leaf.expression).get_column(leaf.output)
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"cannot compute {quoted(leaf.expression)}: {first_line(error)}") from error
+    return series if len(series) == batch.height else series.new_from_index(0, batch.height)
+
+
+def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
+    """NaN marks a missing value. Where the inputs are there but the result is undefined, it is infinite."""
+    if isinstance(node, Column | Native):
+        series = series_of(node, batch)
+        return (series if series.dtype == pl.Float64 else series.cast(pl.Float64)).to_numpy()
+    inputs = {leaf: numbers_of(leaf, batch) for leaf in leaves(node)}
+    values = evaluate(node, inputs.__getitem__)
+    if len(values) and np.isnan(values.min()):
+        missing = np.logical_or.reduce([np.isnan(column) for column in inputs.values()])
+        values = np.where(np.isnan(values) & ~missing, np.inf, values)
+    return values
+
+
+def truth_of(node: Node, batch: pl.DataFrame) -> Mask:
+    assert isinstance(node, Column | Native)
+    return series_of(node, batch).fill_null(False).to_numpy()
+
+
+def codes_of(node: Node, batch: pl.DataFrame) -> Codes:
+    series = (
+        series_of(node, batch) if isinstance(node, Column | Native) else pl.Series(numbers_of(node, batch))
+    )
+    if series.dtype.is_temporal():
+        series = series.dt.to_string()
+    elif series.dtype.is_float() or series.dtype.is_decimal() or series.dtype == pl.Null:
+        series = series.cast(pl.Float64).fill_nan(None)
+    distinct = series.unique().drop_nulls()
+    if is_text(series.dtype):
+        distinct = distinct.cast(pl.String).sort()
+        index = series.cast(pl.Enum(distinct)).to_physical()
+    else:
+        distinct = distinct.sort()
+        index = _positions(series, distinct)
+    return Codes(index.cast(pl.Int64).fill_null(-1).to_numpy(), [as_level(value) for value in distinct])
+
+
+def _positions(series: pl.Series, distinct: pl.Series) -> pl.Series:
+    if distinct.is_empty():
+        return series
+    return series.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
+
+
+def as_level(value: Level) -> Level:
+    """Whole numbers are one level whether a file holds them as 2 or as 2.0."""
+    return int(value) if isinstance(value, float) and math.isfinite(value) and value.is_integer() else value
+
+
+def combine(factors: list[Codes]) -> tuple[Indices, list[tuple[Level, ...]]]:
+    """On each row, an index into the combinations of levels that occur. No code may be missing."""
+    index = np.zeros(len(factors[0].index), np.intp)
+    combinations: list[tuple[Level, ...]] = [()]
+    for codes, levels in factors:
+        joint = index * len(levels) + codes if len(combinations) > 1 else codes
+        if (possible := len(combinations) * len(levels)) <= 1 << 20:
+            present = np.bincount(joint, minlength=possible) > 0
+            found = np.flatnonzero(present)
+            index = joint if len(found) == possible else (np.cumsum(present) - 1)[joint]
+        else:
+            found, index = np.unique(joint, return_inverse=True)
+        combinations = [(*combinations[j // len(levels)], levels[j % len(levels)]) for j in found.tolist()]
+    return index, combinations

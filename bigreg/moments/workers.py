@@ -1,0 +1,98 @@
+"""Overlap the reading of batches with the arithmetic on them."""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any, Protocol, TypeVar
+
+import polars as pl
+
+MAX_WORKERS = 4
+"""More would mostly wait for the interpreter lock, and each holds batches in memory."""
+
+WIDE = 1_000
+"""From this many columns on, one worker with threaded BLAS is as fast and holds one matrix, not several."""
+
+
+class Consumer(Protocol):
+    def add_batch(self, batch: pl.DataFrame, start: int) -> None: ...
+
+
+C = TypeVar("C", bound=Consumer)
+T = TypeVar("T")
+
+
+def numbered(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, int]]:
+    """Each batch that has rows, with the number of its first."""
+    start = 0
+    for batch in batches:
+        if batch.height:
+            yield batch, start
+            start += batch.height
+
+
+def worker_count(width: int) -> int:
+    return 1 if width >= WIDE else min(pl.thread_pool_size(), MAX_WORKERS)
+
+
+def feed(batches: Iterable[pl.DataFrame], make: Callable[[], C], workers: int) -> list[C]:
+    """Deal the batches to consumers in turn, so that the same batches give the same bits."""
+    consumers = [make() for _ in range(workers)]
+    for _ in in_order(batches, [consumer.add_batch for consumer in consumers]):
+        pass
+    return consumers
+
+
+def in_order(batches: Iterable[pl.DataFrame], workers: list[Callable[[pl.DataFrame, int], T]]) -> Iterator[T]:
+    """The result for each batch. Each worker has a thread, unless there is one worker or one batch."""
+    items = numbered(batches)
+    opening = list(itertools.islice(items, 2))
+    if len(opening) < 2 or len(workers) == 1:
+        yield from itertools.starmap(workers[0], _drained(opening, items))
+        return
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        threads = [stack.enter_context(ThreadPoolExecutor(1, "bigreg")) for _ in workers]
+        pending: deque[Future[T]] = deque()
+        for (thread, work), item in zip(
+            itertools.cycle(zip(threads, workers, strict=True)), _drained(opening, items)
+        ):
+            pending.append(thread.submit(work, *item))
+            if len(pending) > len(workers):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _drained(opening: list[T], rest: Iterator[T]) -> Iterator[T]:
+    while opening:
+        yield opening.pop(0)
+    yield from rest
+
+
+class _BlasLimit:
+    """BLAS threads would fight the workers. The limit is global, so overlapping passes share one."""
+
+    lock = threading.Lock()
+    users = 0
+    limits: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    from threadpoolctl import threadpool_limits
+
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limits = threadpool_limits(1, "blas")
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.limits.restore_original_limits()
