@@ -1,0 +1,76 @@
+"""What a user should know about a model, in words."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from bigreg.errors import listed, quoted
+from bigreg.formula.coding import label_of, observed_levels
+from bigreg.linear.problem import Problem
+from bigreg.linear.solution import Solution
+from bigreg.moments.describe import count_of
+
+
+def problem_notes(problem: Problem) -> Iterator[str]:
+    yield from problem.moments._notes
+    design = problem.design
+    if not design.factors:
+        return
+    levels = observed_levels(design, problem.moments._cells)
+    references = [
+        f"{quoted(label_of(levels[key][0], design.levels[key]))} for {quoted(factor.name)}"
+        for key, factor in design.factors.items()
+        if any(column.cell.levels and key in column.cell.family.factors for column in problem.columns)
+        and not any(column.cell.levels == ((key, levels[key][0]),) for column in problem.columns)
+    ]
+    if references:
+        yield f"Reference levels: {', '.join(references)}."
+    observed = Counter(cell.family for cell in problem.moments._cells)
+    for term in design.terms:
+        family = term.pieces[0].family
+        if family.factors and (
+            empty := math.prod(len(levels[key]) for key in family.factors) - observed[family]
+        ):
+            yield f"{quoted(term.name)} has {count_of(empty, 'combination')} of levels that no fitted row has."
+
+
+def problem_warnings(problem: Problem) -> Iterator[str]:
+    design, moments = problem.design, problem.moments
+    if design.factors:
+        for key, levels in observed_levels(design, moments._cells).items():
+            if len(levels) == 1:
+                name = quoted(design.factors[key].name)
+                yield f"{name} has the one level {quoted(levels[0])} on the fitted rows, so it explains nothing."
+    counts = moments._totals.counts
+    if design is not moments._design and counts.incomplete:
+        whole = moments._design
+        used = {whole.parts[key].name for key in design.parts} | {
+            whole.factors[key].name for key in design.factors
+        }
+        unused = [name for name in counts.missing if name not in used]
+        # If one of the model's own columns accounts for every dropped row, the others cost none.
+        if unused and max((counts.missing.get(name, 0) for name in used), default=0) < counts.incomplete:
+            yield (
+                f"The moments dropped rows that lack {listed(unused)}, which this model leaves out. "
+                "A fit to the data may use more rows."
+            )
+
+
+def aliasing_warnings(problem: Problem, aliased: list[int]) -> Iterator[str]:
+    if aliased:
+        names, one = listed(problem.names[j] for j in aliased), len(aliased) == 1
+        yield f"{names} {'is' if one else 'are'} aliased: a linear combination of earlier terms, with no estimate."
+
+
+def solution_warnings(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    yield from aliasing_warnings(problem, solution.aliased)
+    if solution.df_residual <= 0:
+        yield (
+            f"No residual degrees of freedom are left ({count_of(solution.rank, 'coefficient')}, "
+            f"{problem.cases:,.10g} cases), so there are no standard errors."
+        )
+    elif not solution.total:
+        yield f"The response {quoted(problem.names[problem.y])} is constant, so R² is undefined."
+    elif not solution.sse:
+        yield "The fit is perfect: the residuals are only rounding, so there are no tests."
