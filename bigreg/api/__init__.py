@@ -1,0 +1,1 @@
+"""The verbs and their results, which join the stages."""

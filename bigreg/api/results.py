@@ -1,0 +1,186 @@
+"""The public Fit and Diagnostics. They only hand over to the stages."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from bigreg.arrays import Floats
+from bigreg.errors import warn
+from bigreg.linear import remarks, tables
+from bigreg.linear.model import Model
+from bigreg.moments import describe
+from bigreg.moments.moments import Moments
+from bigreg.report import sections
+from bigreg.report.document import Printable, Summary
+from bigreg.residuals.augment import augmented
+from bigreg.residuals.diagnose import Findings, diagnose
+from bigreg.residuals.formulas import PREDICTIONS, outputs
+from bigreg.residuals.pure_error import lack_of_fit
+from bigreg.residuals.reading import Reading
+from bigreg.residuals.robust import with_robust_errors
+from bigreg.sources.storage import File
+from bigreg.sources.writing import check_target, sink_for
+
+Variables = str | Iterable[str] | None
+
+
+class Diagnostics(Printable, Findings):
+    """What `Fit.diagnose` found: three figures, and tables as Polars DataFrames."""
+
+    def summary(self) -> Summary:
+        return Summary.of(sections.diagnostic_sections(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Printable):
+    """A fitted regression. Its tables are Polars DataFrames, in which an undefined figure is null.
+
+    Members that take `source=` read rows, by default the fit's own. With `source=` they also need
+    `held_out=`: False for rows that were fitted, True for new ones.
+    """
+
+    _model: Model
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """Estimates with their tests, limits, standardised forms and VIFs. An aliased term has nulls."""
+        return tables.coefficients(self._model.solution, self._model.confidence)
+
+    @cached_property
+    def stats(self) -> tables.Stats:
+        """Counts, R², the overall F test and the information criteria."""
+        return tables.stats(self._model.solution)
+
+    @property
+    def anova(self) -> pl.DataFrame:
+        return tables.anova(self._model.solution)
+
+    @property
+    def steps(self) -> pl.DataFrame:
+        """A row for each Enter or Remove block, and for each move of a search."""
+        return tables.steps(self._model.solution, self._model.steps)
+
+    def at_step(self, k: int) -> Fit:
+        """The fit after step k, counted from 1."""
+        return Fit(self._model.at_step(k))
+
+    @property
+    def excluded(self) -> pl.DataFrame:
+        """What each candidate outside the model would bring if it entered next."""
+        return tables.excluded(self._model.solution)
+
+    @property
+    def covariance(self) -> pl.DataFrame:
+        """The covariance and correlation of each pair of estimates."""
+        return tables.covariance(self._model.solution)
+
+    def vcov(self) -> Floats:
+        """The covariance matrix of the estimates, in the order of `coefficients`; NaN if undefined."""
+        return tables.covariance_matrix(self._model.solution)
+
+    def collinearity(self, centered: bool = False) -> pl.DataFrame:
+        """Eigenvalues, condition indices and variance proportions."""
+        return tables.collinearity(self._model.solution, centered)
+
+    @property
+    def descriptives(self) -> pl.DataFrame:
+        """The mean and standard deviation of the response and of every candidate."""
+        return describe.descriptives(*self.moments._described(self._model.problem.design))
+
+    @property
+    def correlations(self) -> pl.DataFrame:
+        """Those of the response and every candidate, with two-sided p values."""
+        return describe.correlations(*self.moments._described(self._model.problem.design))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was detected, assumed or dropped, and why."""
+        return tuple(self._model.notes)
+
+    @property
+    def moments(self) -> Moments:
+        return self._model.problem.moments
+
+    def summary(self) -> Summary:
+        """The main tables, as text that a notebook shows as HTML."""
+        return Summary.of(sections.fit_sections(self._model))
+
+    def add(self, *terms: str | Iterable[str]) -> Fit:
+        """The fit with more of the accumulated terms. Reads no rows."""
+        return _warned(self._model.adding(_flat(terms)))
+
+    def drop(self, *terms: str | Iterable[str]) -> Fit:
+        """The fit without these terms, on the same rows. Reads no rows."""
+        return _warned(self._model.dropping(_flat(terms)))
+
+    def augment(
+        self,
+        source: Any = None,
+        *,
+        variables: Variables = None,
+        prefix: str = "",
+        held_out: bool | None = None,
+    ) -> pl.LazyFrame:
+        """The rows in their order, plus the 19 residual variables or those named."""
+        return augmented(Reading.of(self._model, source, held_out), outputs(self._model, variables, prefix))
+
+    def write(
+        self,
+        target: str | os.PathLike[str],
+        *,
+        variables: Variables = None,
+        prefix: str = "",
+        source: Any = None,
+        held_out: bool | None = None,
+    ) -> None:
+        """Stream `augment` to a Parquet, CSV or Arrow IPC file, all or nothing."""
+        reading, file = Reading.of(self._model, source, held_out), File.at(target)
+        origin = self.moments._origin
+        check_target(file, [*reading.source.files, *(origin.source.files if origin else ())])
+        sink_for(file)(augmented(reading, outputs(self._model, variables, prefix), quiet=False))
+
+    def predict(self, source: Any) -> pl.LazyFrame:
+        """The rows plus `pred`, `sepred`, and the limits for the mean and for an individual."""
+        return augmented(Reading.for_prediction(self._model, source), outputs(self._model, PREDICTIONS))
+
+    def diagnose(
+        self,
+        *,
+        top: int = 10,
+        cutoffs: Mapping[str, float] | None = None,
+        source: Any = None,
+        held_out: bool | None = None,
+    ) -> Diagnostics:
+        """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass."""
+        return Diagnostics(**vars(diagnose(Reading.of(self._model, source, held_out), top, cutoffs)))
+
+    def robust_errors(
+        self,
+        kind: str = "HC1",
+        *,
+        cluster: str | pl.Expr | None = None,
+        source: Any = None,
+        held_out: bool | None = None,
+    ) -> Fit:
+        """The fit with HC0, HC1, HC2, HC3 or clustered standard errors, in one pass."""
+        return Fit(with_robust_errors(Reading.of(self._model, source, held_out), kind, cluster))
+
+    def lack_of_fit(self, *, source: Any = None, held_out: bool | None = None) -> pl.DataFrame:
+        """Split the residual into lack of fit and pure error, in one pass."""
+        return lack_of_fit(Reading.of(self._model, source, held_out))
+
+
+def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:
+    return [name for item in terms for name in (item if isinstance(item, list | tuple | set) else [item])]  # type: ignore[misc]
+
+
+def _warned(model: Model) -> Fit:
+    for message in remarks.solution_warnings(model.solution):
+        warn(message)
+    return Fit(model)

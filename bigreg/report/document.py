@@ -1,0 +1,216 @@
+"""Headings, lines and tables, shown as plain text or as HTML. Users' text stays text in both."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from bigreg.errors import printable
+from bigreg.formula.tokens import display_width
+
+WIDTH = 80
+MAX_ROWS = 60
+_LABEL_WIDTH = 30
+
+Format = Callable[[Any], str]
+
+
+def number(value: float, digits: int = 5) -> str:
+    size = abs(value)
+    if size == 0:
+        return "0"
+    if not 1e-4 <= size < 1e9:
+        return f"{value:.{min(digits, 4) - 1}e}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(size)))}f}"
+
+
+def short(value: float) -> str:
+    return number(value, 4)
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if value == round(value) else f"{value:,.2f}"
+
+
+def statistic(value: float) -> str:
+    return f"{value:,.2f}" if abs(value) < 1e4 else number(value, 4)
+
+
+def fraction(value: float) -> str:
+    return f"{value:.4f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def percent(value: float) -> str:
+    return f"{value:.2%}"
+
+
+class Field(NamedTuple):
+    heading: str
+    format: Format | None = None
+    """None for text, which is set to the left."""
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    fields: Sequence[Field]
+    rows: Sequence[Sequence[str]]
+    footnote: str = ""
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        frame: pl.DataFrame,
+        fields: Mapping[str, Field],
+        footnote: str = "",
+        most: int | None = None,
+    ) -> Table:
+        shown = frame if most is None else frame.head(most)
+        rows = [
+            [
+                "" if value is None else (field.format or str)(value)
+                for value, field in zip(row, fields.values(), strict=True)
+            ]
+            for row in shown[list(fields)].iter_rows()
+        ]
+        if shown.height < frame.height:
+            footnote = f"The first {shown.height:,} of {frame.height:,} rows. {footnote}".strip()
+        return cls(title, list(fields.values()), rows, footnote)
+
+    def text(self) -> str:
+        grid = [[field.heading for field in self.fields], *([printable(c) for c in row] for row in self.rows)]
+        widths = [max(map(display_width, column)) for column in zip(*grid, strict=True)]
+        for j, field in enumerate(self.fields):
+            if field.format is None:
+                room = WIDTH - sum(widths) + widths[j] - 2 * (len(widths) - 1)
+                widths[j] = min(widths[j], max(room, _LABEL_WIDTH if room < 14 else 0))
+        panels = ["\n".join(self._panel(grid, widths, panel)) for panel in _panels(widths)]
+        return "\n".join([printable(self.title), "\n\n".join(panels), *_wrapped(self.footnote)])
+
+    def _panel(self, grid: list[list[str]], widths: list[int], columns: list[int]) -> Iterator[str]:
+        for number, row in enumerate(grid):
+            pieces = [_broken(row[j], widths[j]) for j in columns]
+            for depth in range(max(map(len, pieces))):
+                cells = (
+                    _padded(
+                        lines[depth] if depth < len(lines) else "", widths[j], self.fields[j].format is None
+                    )
+                    for j, lines in zip(columns, pieces, strict=True)
+                )
+                yield "  ".join(cells).rstrip()
+            if number == 0:
+                yield "  ".join("-" * widths[j] for j in columns)
+
+    def html(self) -> str:
+        def cells(tag: str, values: Iterable[str]) -> str:
+            sides = ("left" if field.format is None else "right" for field in self.fields)
+            return "".join(
+                f'<{tag} style="text-align:{side}">{_escaped(value)}</{tag}>'
+                for side, value in zip(sides, values, strict=True)
+            )
+
+        body = "".join(f"<tr>{cells('td', row)}</tr>" for row in self.rows)
+        head = cells("th", (field.heading for field in self.fields))
+        footnote = f"<p><small>{_escaped(self.footnote)}</small></p>" if self.footnote else ""
+        return (
+            f'<h4>{_escaped(self.title)}</h4><div style="overflow-x:auto"><table><thead><tr>{head}</tr></thead>'
+            f"<tbody>{body}</tbody></table></div>{footnote}"
+        )
+
+
+@dataclass(frozen=True)
+class Lines:
+    title: str
+    lines: Sequence[str]
+    bullet: str = ""
+
+    def text(self) -> str:
+        body = (piece for line in self.lines for piece in _wrapped(line, self.bullet))
+        return "\n".join([*_wrapped(self.title), *body])
+
+    def html(self) -> str:
+        items = [_escaped(line) for line in self.lines]
+        body = (
+            f"<ul><li>{'</li><li>'.join(items)}</li></ul>" if self.bullet else f"<p>{'<br>'.join(items)}</p>"
+        )
+        return f"<h4>{_escaped(self.title)}</h4>{body}"
+
+
+Section = Table | Lines
+
+
+class Summary(str):
+    """Text that also prints well as the last line of a cell, in a terminal or a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, sections: Iterable[Section | None]) -> Summary:
+        present = [section for section in sections if section]
+        summary = cls("\n\n".join(section.text() for section in present))
+        # The classes keep a notebook from reading $x$ as mathematics.
+        body = "".join(section.html() for section in present)
+        summary._html = f'<div class="bigreg tex2jax_ignore mathjax_ignore">{body}</div>'
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+class Printable:
+    """A result that shows as its summary."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _escaped(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _wrapped(text: str, bullet: str = "") -> list[str]:
+    indent = " " * len(bullet)
+    return textwrap.wrap(
+        printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def _broken(cell: str, width: int) -> list[str]:
+    if display_width(cell) <= width:
+        return [cell]
+    return textwrap.wrap(cell, max(1, width * len(cell) // display_width(cell))) or [""]
+
+
+def _padded(cell: str, width: int, left: bool) -> str:
+    padding = " " * (width - display_width(cell))
+    return cell + padding if left else padding + cell
+
+
+def _panels(widths: list[int]) -> list[list[int]]:
+    """Split a table that is too wide into several, each with the first column."""
+    panels = [[0]]
+    for j in range(1, len(widths)):
+        if len(panels[-1]) > 1 and sum(widths[i] + 2 for i in panels[-1]) + widths[j] > WIDTH:
+            panels.append([0])
+        panels[-1].append(j)
+    return panels

@@ -1,0 +1,210 @@
+"""A pass over rows with a solved model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from bigreg.arrays import Mask
+from bigreg.errors import DataError, ModelError, printable, quoted, suggestion, warn
+from bigreg.formula.design import Design, Variable
+from bigreg.formula.expressions import is_text
+from bigreg.formula.nodes import Column
+from bigreg.formula.request import check_types
+from bigreg.linear.model import Model
+from bigreg.moments.plan import Origin
+from bigreg.moments.rows import RowReader, Rows
+from bigreg.moments.rules import Rules, columns_read
+from bigreg.moments.workers import in_order, worker_count
+from bigreg.residuals.audit import Audit
+from bigreg.residuals.predictors import PredictorBuilder
+from bigreg.residuals.scored import Scored, Scorer
+from bigreg.sources.base import Source
+from bigreg.sources.opening import open_source
+from bigreg.sources.progress import with_progress
+
+SLICE_VALUES = 700_000
+T = TypeVar("T")
+
+
+class Reading:
+    """The rows to score: the fit's own, some that were fitted, or new ones."""
+
+    def __init__(
+        self, model: Model, origin: Origin, own: bool, held_out: bool, with_response: bool = True
+    ) -> None:
+        self.model, self.origin, self.own, self.held_out = model, origin, own, held_out
+        moments, source = model.problem.moments, origin.source
+        design, rules = moments._design, moments._rules
+        if held_out:
+            design, rules = _for_new_rows(model, source.schema, with_response)
+        if not own:
+            source = _settled(source, [*design.variables, *rules.weights], model)
+        self.source, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
+        self._reader = RowReader(design, rules, condition)
+        self._builder = PredictorBuilder(model.problem, model.solution.terms, model.solution.kept, design)
+        self._scorer = Scorer(model)
+        self._warned = self._must_be_all = False
+        self.slice_rows = max(256, SLICE_VALUES // max(len(model.solution.kept), 8))
+
+    @classmethod
+    def of(cls, model: Model, data: Any, held_out: bool | None) -> Reading:
+        """For the `source=` and `held_out=` that a user gave."""
+        if data is not None:
+            if not isinstance(held_out, bool):
+                raise ModelError(
+                    "with source=, say which rows these are: held_out=False for rows that were fitted, "
+                    "held_out=True for new ones. Their deletion statistics differ."
+                )
+            return cls(model, _origin_of(model, data), own=False, held_out=held_out)
+        origin = model.problem.moments._origin
+        if origin is None:
+            raise ModelError("a loaded or merged fit has no rows of its own. Pass source= and held_out=.")
+        if held_out:
+            raise ModelError("held_out=True is for new rows. Pass them as source=.")
+        origin.source.require_another_pass()
+        origin.check()
+        return cls(model, origin, own=True, held_out=False)
+
+    @classmethod
+    def for_prediction(cls, model: Model, data: Any) -> Reading:
+        return cls(model, _origin_of(model, data), own=False, held_out=True, with_response=False)
+
+    @property
+    def columns(self) -> list[str]:
+        return self._reader.columns
+
+    def including(self, variable: Variable) -> None:
+        """Get ready to read the columns of a variable that is no part of the model."""
+        self.source = self.source.settle(columns_read(variable))
+        check_types([variable], self.source.schema)
+
+    def require_all_fitted(self, member: str) -> None:
+        """For figures that are sums over exactly the fitted rows."""
+        if self.held_out:
+            raise ModelError(f"{member} describes the fitted rows, so held_out must be False.")
+        if self.model.problem.moments._totals.pairs:
+            raise ModelError(f'{member} needs whole rows. Fit with missing="listwise" or "mean".')
+        self._must_be_all = True
+
+    def score(self, batch: pl.DataFrame, start: int) -> Scored:
+        rows = self._reader.read(batch, start)
+        counted = self._counted(rows)
+        rows = self._substituted(rows, counted)
+        predictors = self._builder.build(rows)
+        if predictors.unseen:
+            self._meet_unseen(predictors.unseen, predictors.complete, counted)
+        position = list(self._reader.design.parts).index(key) if (key := self._response_key) else None
+        y = np.full(rows.size, np.nan) if position is None else rows.parts[position]
+        if not counted.all():
+            y = np.where(np.isfinite(y), y, np.nan)
+        return Scored(self._scorer, rows, predictors, y, counted)
+
+    @property
+    def _response_key(self) -> str | None:
+        return self.model.problem.design.responses[0].key if self._reader.design.responses else None
+
+    def _counted(self, rows: Rows) -> Mask:
+        if self.held_out:
+            return np.zeros(rows.size, np.bool_)
+        keep, _ = self._reader.mask(rows, np.flatnonzero([np.isnan(part.min()) for part in rows.parts]))
+        return np.ones(rows.size, np.bool_) if keep is None else keep
+
+    def _substituted(self, rows: Rows, counted: Mask) -> Rows:
+        moments = self.model.problem.moments
+        if moments._rules.missing != "mean":
+            return rows
+        means = dict(zip(moments._design.parts, moments._substitutes, strict=True))
+        parts = [
+            # A mean stands in for the response only where the fit made it do so.
+            np.where(np.isnan(part) & (counted if key == self._response_key else True), means[key], part)
+            for key, part in zip(self._reader.design.parts, rows.parts, strict=True)
+        ]
+        return rows._replace(parts=parts)
+
+    def _meet_unseen(self, unseen: str, complete: Mask | None, counted: Mask) -> None:
+        if self.held_out or (complete is not None and (counted & ~complete).any()):
+            raise DataError(
+                f"{self.source.name} has {unseen}, which no fitted row had. Filter out or recode those rows."
+            )
+        if not self._warned:
+            self._warned = True
+            warn(f"Rows that were not fitted have {unseen}, which has no estimate. Their variables are null.")
+
+    def map(
+        self, work: Callable[[Scored, pl.DataFrame], T], extra: Sequence[str] = (), quiet: bool = False
+    ) -> Iterator[T]:
+        """`work` on each run of rows, in order. Reaching the end proves that they were the right rows."""
+        solution = self.model.solution
+
+        def audited(batch: pl.DataFrame, start: int) -> tuple[T, Audit]:
+            scored = self.score(batch, start)
+            return work(scored, batch), Audit() if self.held_out else Audit.of(scored, solution)
+
+        self.origin.check()
+        columns = list(dict.fromkeys([*self.columns, *extra])) or list(self.source.schema)[:1]
+        progress = False if quiet else self.origin.progress
+        batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
+        slices = (piece for batch in batches for piece in batch.iter_slices(self.slice_rows))
+        audit = Audit()
+        for result, part in in_order(slices, [audited] * worker_count(len(solution.kept))):
+            audit += part
+            yield result
+        self.origin.check()
+        self._verify(audit)
+
+    def _verify(self, audit: Audit) -> None:
+        counts = self.model.problem.moments._totals.counts
+        if self.held_out or (audit.used < counts.used and not self.own and not self._must_be_all):
+            return
+        difference = audit.difference(self.model.solution)
+        if self.own and audit.read != counts.read:
+            difference = f"it has {audit.read:,} rows, and had {counts.read:,}"
+        if difference:
+            advice = "Fit again." if self.own else "For new rows, pass held_out=True."
+            raise DataError(
+                f"{self.source.name} is not the data that were fitted: {printable(difference)}. {advice}"
+            )
+
+
+def _origin_of(model: Model, data: Any) -> Origin:
+    source, own = open_source(data), model.problem.moments._origin
+    source.require_another_pass()
+    return Origin(source, source.fingerprint(), own.progress if own else None)
+
+
+def _for_new_rows(model: Model, schema: pl.Schema, with_response: bool) -> tuple[Design, Rules]:
+    """New rows need only the model's predictors. The response and the weights count if they are there."""
+
+    def present(variable: Variable | None) -> Variable | None:
+        return variable if set(columns_read(variable)) <= set(schema) else None
+
+    design, rules = model.problem.design, model.problem.moments._rules
+    responses = design.responses if with_response and present(design.responses[0]) else ()
+    weights = Rules(present(rules.case_weight) if with_response else None, present(rules.reg_weight))
+    return replace(design, responses=responses, terms=model.solution.terms), weights
+
+
+def _settled(source: Source, variables: Sequence[Variable], model: Model) -> Source:
+    columns = columns_read(*variables)
+    for name in columns:
+        if name not in source.schema:
+            hint = suggestion(name, source.schema)
+            raise DataError(f"{source.name} lacks the column {quoted(name)}, which the model needs. {hint}")
+    worded = {
+        key for cell in model.problem.moments._cells for key, level in cell.levels if isinstance(level, str)
+    }
+    factors = [(v, v.nodes[0].name) for v in variables if v.categorical and isinstance(v.nodes[0], Column)]
+    text = [name for v, name in factors if v.key in worded and not source.schema[name].is_temporal()]
+    source = source.settle(columns, text)
+    check_types(variables, source.schema)
+    for variable, name in factors:
+        dtype = source.schema[name]
+        if dtype != pl.Null and (is_text(dtype) or dtype.is_temporal()) != (variable.key in worded):
+            kind = "text" if variable.key in worded else "numbers"
+            raise DataError(f"{quoted(name)} is {dtype} in {source.name}, but its fitted levels are {kind}.")
+    return source
