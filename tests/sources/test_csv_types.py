@@ -145,6 +145,13 @@ def test_other_columns_may_show_what_a_mark_means(tmp_path):
     assert read(csv(tmp_path / "t.csv")).rows() == [(1.234, 1234, 1000.5)]
 
 
+def test_a_column_of_addresses_shows_nothing_about_marks(tmp_path):
+    (tmp_path / "t.csv").write_text("address\tx\n192.168.100.200\t1.234\n")
+    source = csv(tmp_path / "t.csv")
+    assert read(source, ["x"]).item() == 1.234
+    assert "thousands=" in source.notes[-1]
+
+
 @pytest.mark.parametrize("cells", [["12%", "7.5%"], ["(12)", "(3.5)"], ["12-", "3-"], ["1.5D+02", "2.5D-01"]])
 def test_numbers_that_are_not_read_do_not_become_categories(column, cells):
     with pytest.raises(DataError, match='"x" holds'):

@@ -1,4 +1,4 @@
-"""The files of SPSS, Stata and Excel."""
+"""The files of SPSS, SAS, Stata and Excel."""
 
 import datetime as dt
 import sys
@@ -14,6 +14,7 @@ from bigreg.sources.excel import ExcelSource
 from bigreg.sources.readstat import ReadstatSource
 from bigreg.sources.storage import File
 from tests.sources.reading import read, read_whole
+from tests.sources.sas_writer import sas_bytes
 
 WRITERS = {
     "plain.sav": pyreadstat.write_sav,
@@ -49,6 +50,20 @@ def test_user_missing_values_are_null(tmp_path, name):
     missing = {"y": [99, {"lo": -5, "hi": -1}], "code": ["X"]}
     frame = read(ReadstatSource([written(tmp_path, name, columns, missing_ranges=missing)]))
     assert frame.rows() == [(1.5, "a"), (None, None), (None, None), (None, "b"), (4, "a")]
+
+
+def test_a_sas_file_is_read_as_pandas_reads_it_unless_it_is_truncated(tmp_path):
+    values = np.random.default_rng(0).normal(size=(3000, 2))
+    values[5, 1] = np.nan
+    path = tmp_path / "t.sas7bdat"
+    path.write_bytes(sas_bytes(["y", "x"], values))
+    frame = read(ReadstatSource([File.at(path)]))
+    assert frame.null_count().to_dicts() == [{"y": 0, "x": 1}]
+    np.testing.assert_array_equal(frame.to_numpy(), values)
+    np.testing.assert_array_equal(pd.read_sas(path).to_numpy(), values)
+    path.write_bytes(path.read_bytes()[:-4096])
+    with pytest.raises(DataError, match=r"t\.sas7bdat"):
+        read(ReadstatSource([File.at(path)]))
 
 
 def test_statas_lettered_missing_values_are_null(tmp_path):

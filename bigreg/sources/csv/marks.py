@@ -65,7 +65,10 @@ def marks_of_table(columns: Iterable[pl.Series]) -> Marks:
     for column in columns:
         values = column.head(2000).str.strip_chars().drop_nulls()
         if 2 * values.str.contains(NUMBER_LIKE).sum() > len(values):
-            found.append(marks_of(bare(values)))
+            marks = marks_of(bare(values))
+            # Groups alone may be a telephone number or an address, which say nothing of other columns.
+            if values.str.contains_any(list(marks.decimal)).any():
+                found.append(marks)
     return Marks(
         frozenset(mark for marks in found for mark in marks.decimal),
         frozenset(mark for marks in found for mark in marks.thousands),

@@ -143,6 +143,10 @@ class NumberReader(Reader):
         looks_grouped = text.str.contains(r"\.\d\d0$").any() and text.str.contains(r"^-?[1-9]\d\d$").any()
         if table.dialect.separator == ";" or looks_grouped:
             raise _ambiguous(cells, doubtful, ".")
+        if table.dialect.separator != ",":
+            table.note(
+                'A point before three digits was read as a decimal mark. If it is not, set thousands=".".'
+            )
         return "."
 
     def _ungrouped(self, text: pl.Series, mark: str, cells: Cells) -> pl.Series:

@@ -10,13 +10,13 @@ import polars as pl
 
 from bigreg.errors import DataError, listed, quoted, suggestion
 from bigreg.sources.ahead import read_ahead
-from bigreg.sources.base import Source, batch_rows, reading
+from bigreg.sources.base import Source, batch_rows
 from bigreg.sources.csv.decoding import is_compressed
 from bigreg.sources.csv.inference import Survey, apparent_type, reader_for
 from bigreg.sources.csv.options import CsvOptions, stated_nulls, stated_types
+from bigreg.sources.csv.parsing import typed_blocks
 from bigreg.sources.csv.readers import Reader, VerbatimReader
-from bigreg.sources.csv.rows import Block
-from bigreg.sources.csv.table import Cells, Table
+from bigreg.sources.csv.table import Table
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.paths import Paths, find_files
 from bigreg.sources.storage import File
@@ -128,8 +128,9 @@ class CsvSource(Source):
             for name, dtype in self._types.items()
             if name not in self._lossless and name not in self._stated and self._is_open(name, dtype)
         }
-        for table, block, _ in read_ahead(self._blocks(surveys)) if surveys else ():
-            _read(table, block, surveys)
+        for table in self._tables(surveys) if surveys else ():
+            for _ in typed_blocks(table, surveys):
+                pass
         whole = copy.copy(self)
         text = {name: dtype for name, dtype in self._types.items() if dtype == pl.String}
         whole._lossless = text | self._lossless | {name: s.lossless_type() for name, s in surveys.items()}
@@ -170,7 +171,8 @@ class CsvSource(Source):
     def _late_types(self, blank: Sequence[str]) -> dict[str, pl.DataType]:
         """The types of columns that start blank, read only as far as their first values."""
         found: dict[str, pl.DataType] = {}
-        for table, block, _ in self._blocks(blank) if blank else ():
+        blocks = ((table, block) for table in self._tables(blank) for block in table.blocks())
+        for table, block in blocks if blank else ():
             for name, values in table.fields(
                 block, [name for name in blank if name not in found], {}
             ).items():
@@ -186,34 +188,22 @@ class CsvSource(Source):
             return VerbatimReader()
         return reader_for(dtype, is_stated=name in self._stated or name in self._lossless)
 
-    def _blocks(self, columns: Collection[str]) -> Iterator[tuple[Table, Block, int]]:
-        for index, file in enumerate(self.files):
+    def _tables(self, columns: Collection[str]) -> Iterator[Table]:
+        for file in self.files:
             table = self._table(file)
             if lacking := [name for name in columns if name not in table.positions]:
                 raise DataError(
-                    f"{file.name} has no column {listed(lacking)}, which "
-                    + (f"{self.files[0].name} has. Leave out the column or the file." if index else "it had.")
+                    f"{file.name} has no column {listed(lacking)}, which {self.files[0].name} had when it "
+                    "was opened. Leave out the column or the file."
                 )
             if extra := [name for name in table.positions if name not in self._types]:
                 self._note(f"{listed(extra)} is in some files but not in the first, and was not read.")
-            for block in table.blocks():
-                yield table, block, index
+            yield table
 
     def _frames(self, columns: Sequence[str], readers: Mapping[str, Reader]) -> Iterator[pl.DataFrame]:
-        for table, block, index in read_ahead(self._blocks(readers)):
-            height, read = len(block.lines), _read(table, block, readers)
-            read |= {name: column.new_from_index(index, height) for name, column in self._partitions.items()}
-            yield pl.DataFrame([read[name].alias(name) for name in columns], height=height)
-
-
-def _read(table: Table, block: Block, readers: Mapping[str, Reader]) -> dict[str, pl.Series]:
-    if block is table.first_block:
-        for reader in readers.values():
-            reader.start(table)
-    plain = {name: reader.plain for name, reader in readers.items() if reader.plain}
-    fields = table.fields(block, list(readers), plain) if readers else {}
-    with reading(table.name):
-        return {
-            name: readers[name].read(Cells(name, values, block.lines, table))
-            for name, values in fields.items()
-        }
+        for index, table in enumerate(self._tables(readers)):
+            for height, read in typed_blocks(table, readers):
+                read |= {
+                    name: values.new_from_index(index, height) for name, values in self._partitions.items()
+                }
+                yield pl.DataFrame([read[name].alias(name) for name in columns], height=height)

@@ -50,11 +50,11 @@ class Table:
         self.dialect = detect_dialect(head, options, file.name, note)
         self.positions = {name: i for i, name in enumerate(self.dialect.names) if name is not None}
         blocks = row_blocks(chain([head], chunks), self.dialect, file.name, note)
-        self._blocks = without_totals(blocks, self.dialect, options, note)
-        self.first_block = next(self._blocks, None)
+        self.later_blocks = without_totals(blocks, self.dialect, options, note)
+        self.first_block = next(self.later_blocks, None)
 
     def blocks(self) -> Iterator[Block]:
-        return chain([self.first_block] if self.first_block else [], self._blocks)
+        return chain([self.first_block] if self.first_block else [], self.later_blocks)
 
     def sample(self) -> dict[str, pl.Series]:
         """The first rows, as text."""
