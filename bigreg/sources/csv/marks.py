@@ -67,7 +67,7 @@ def marks_of_table(columns: Iterable[pl.Series]) -> Marks:
         if 2 * values.str.contains(NUMBER_LIKE).sum() > len(values):
             marks = marks_of(bare(values))
             # Groups alone may be a telephone number or an address, which say nothing of other columns.
-            if values.str.contains_any(list(marks.decimal)).any():
+            if any(values.str.contains(mark, literal=True).any() for mark in marks.decimal):
                 found.append(marks)
     return Marks(
         frozenset(mark for marks in found for mark in marks.decimal),
