@@ -1,0 +1,5 @@
+"""Plots of a fit, as matplotlib Figures."""
+
+from bigreg.report.plots.paths import box_cox_plot, path_plot
+
+__all__ = ["box_cox_plot", "path_plot"]
