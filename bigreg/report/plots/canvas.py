@@ -38,6 +38,10 @@ def plain(text: str, most: int = 40) -> str:
     return text.replace("$", r"\$")
 
 
+def unescaped(text: str) -> str:
+    return text.replace(r"\$", "$")
+
+
 def tick_text(value: float, _position: object = None) -> str:
     size = abs(value)
     if size and not 1e-3 <= size < 1e12:

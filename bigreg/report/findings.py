@@ -1,0 +1,182 @@
+"""What a fit shows, in plain words: how much it explains, what matters, and what was left out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bigreg.linear import tables
+from bigreg.linear.model import Model
+from bigreg.report.importance import Contribution, contributions, deviations, is_free
+from bigreg.report.phrases import Finding, amount, named, p_is, series, share
+from bigreg.residuals.diagnose import Findings
+
+LARGE = 100_000
+"""From this many cases on, a p value says little about whether an effect matters."""
+
+NEGLIGIBLE = 0.001
+"""A share of the response's variation."""
+
+MOST_DESCRIBED = 6
+
+
+def typical_error(model: Model) -> float:
+    """The root mean square error, for a row of the mean regression weight."""
+    at = model.problem.location
+    return math.sqrt(model.solution.variance * at.cases / at.weight)
+
+
+def overall(model: Model, diagnostics: Findings) -> Iterator[Finding]:
+    solution, problem = model.solution, model.problem
+    stats, response = tables.stats(solution), named(problem.names[problem.y])
+    error = amount(typical_error(model)) if solution.df_residual > 0 else ""
+    about = "" if solution.intercept else " about zero"
+    if stats.r_squared is None:
+        yield Finding(f"{response} does not vary, so there is nothing to explain.", doubt=True)
+    elif solution.df_residual <= 0:
+        yield Finding("The model has as many coefficients as cases.", "It would fit any data exactly.", True)
+    elif not solution.sse:
+        yield Finding(
+            "The fit is perfect.", f"Check whether {response} was computed from the predictors.", True
+        )
+    elif not solution.kept:
+        level = amount(solution.theta[0], 5) if solution.intercept else "0"
+        yield Finding(
+            "The model has no predictors.", f"It predicts {level} for every row, typically {error} off."
+        )
+    elif stats.r_squared < 0:
+        yield Finding("The restricted model fits worse than one without predictors.", doubt=True)
+    else:
+        spread = math.sqrt(
+            solution.total / problem.location.weight * stats.n / (stats.n - solution.intercept)
+        )
+        detail = f"A prediction is typically {error} off, against {amount(spread)} without the predictors."
+        if not solution.intercept:
+            detail += " With no intercept, this share cannot be compared with the usual R²."
+        if by_chance := stats.p_value is not None and stats.p_value > 1 - model.confidence:
+            detail += f" Chance alone could explain as much ({p_is(stats.p_value or 0)})."
+        lead = f"The model explains {share(stats.r_squared)} of the variation in {response}{about}."
+        yield Finding(lead, detail, by_chance)
+    cases, bias, rmse, _ = diagnostics.holdout.row(0)
+    if cases and error:
+        side = "low" if bias > 0 else "high"
+        yield Finding(
+            f"On {cases:,.10g} held-out {'case' if cases == 1 else 'cases'} it is typically {amount(rmse)} off.",
+            f"That compares with {error} on the fitted rows. On average it predicts {amount(abs(bias))} too {side}.",
+            rmse > typical_error(model) * (1.2 + 2 / math.sqrt(cases)),
+        )
+
+
+def what_matters(model: Model) -> Iterator[Finding]:
+    solution, large = model.solution, model.problem.cases >= LARGE
+    if not solution.kept or not solution.total or solution.df_residual <= 0:
+        return
+    if large:
+        yield Finding(
+            f"With {model.problem.cases:,.0f} cases, even a trivial effect can have a tiny p value.",
+            "The predictors are judged here by the size of their effects.",
+        )
+    every = contributions(solution)
+    by_size = large or not solution.sse
+    weak = [
+        one for one in every if (one.share < NEGLIGIBLE if by_size else one.p_value > 1 - model.confidence)
+    ]
+    weak_names = {one.name for one in weak}
+    strong = [one for one in every if one.name not in weak_names]
+    for one in strong[:MOST_DESCRIBED]:
+        yield _described(model, one, with_p=not by_size)
+    if rest := [named(one.name) for one in strong[MOST_DESCRIBED:]]:
+        yield Finding(f"{series(rest)} {'counts' if len(rest) == 1 else 'count'} too, but for less.")
+    if weak:
+        names, one_only = series([named(one.name) for one in weak]), len(weak) == 1
+        if by_size:
+            lead = f"{names} {'adds' if one_only else 'each add'} next to nothing to the other predictors."
+            detail = f"Leaving out {'this' if one_only else 'any one'} would lose less than {NEGLIGIBLE:.1%} of the variation."
+        else:
+            lead = (
+                f"{names} {'shows' if one_only else 'show'} no clear effect once the others are allowed for."
+            )
+            detail = f"That does not prove there is none (p > {1 - model.confidence:.3g})."
+        if (np.nan_to_num(tables.coefficient_figures(solution, model.confidence)["vif"]) > 5).any():
+            detail += " Predictors that overlap can matter together though none does alone."
+        yield Finding(lead, detail)
+
+
+def _described(model: Model, one: Contribution, with_p: bool) -> Finding:
+    solution, term = model.solution, one.terms[0]
+    evidence = f" ({p_is(one.p_value)})" if with_p and math.isfinite(one.p_value) else ""
+    if math.isfinite(one.share):
+        beyond = " beyond the other predictors" if len(one.slopes) < len(solution.kept) else ""
+        lead = f"{named(one.name)} explains {share(one.share)} of the variation{beyond}{evidence}."
+    elif is_free(solution)[one.slopes].any():
+        lead = f"{named(one.name)} is estimated under the restrictions{evidence}."
+    else:
+        lead = f"{named(one.name)} is fixed by the restrictions."
+    if one.alone and not term.factors and len(one.slopes) == 1:
+        return Finding(lead, _slope(model, one.slopes[0]))
+    if one.alone and len(term.variables) == 1 and term.factors:
+        return Finding(lead, _levels(model, one))
+    names = series([named(solution.names[slope + solution.intercept]) for slope in one.slopes], 4)
+    return Finding(
+        lead, f"Its effect is not one number, as it depends on the predictors' values: see {names}."
+    )
+
+
+def _slope(model: Model, slope: int) -> str:
+    solution, problem = model.solution, model.problem
+    place, column, at = slope + solution.intercept, solution.kept[slope], problem.location
+    estimate, response = solution.theta[place], named(problem.names[problem.y])
+    limits = tables.inference(solution.theta, solution.errors, solution.df_test, model.confidence)
+    low, high = sorted(np.sign(estimate) * limits[name][place] for name in ("conf_low", "conf_high"))
+    # Enough digits to tell the limits apart.
+    digits = min(max(3, 2 + int(math.log10(high / (high - low)))), 7) if high > max(low, 0) else 3
+    change = f"{amount(abs(estimate), digits)} {'more' if estimate > 0 else 'less'} {response}"
+    text = f"One unit more goes with {change}"
+    if high - low > 1e-9 * high:
+        text += f" ({100 * model.confidence:g}% limits {amount(low, digits)} to {amount(high, digits)})"
+    if solution.intercept and (at.minimum[column], at.maximum[column]) != (0, 1) and at.cases > 1:
+        deviation = deviations(solution)[slope] * math.sqrt(at.cases / (at.cases - 1))
+        text += f"; one standard deviation ({amount(deviation)}), with {amount(abs(estimate) * deviation)}"
+    return text + "."
+
+
+def _levels(model: Model, one: Contribution) -> str:
+    solution, problem = model.solution, model.problem
+    effects = {named(solution.names[j + solution.intercept]): solution.slopes[j] for j in one.slopes}
+    columns = problem.positions[one.terms[0]]
+    if len(columns) > len(one.slopes):
+        return "Some of its levels are aliased, so they cannot all be compared."
+    family = problem.columns[columns[0]].cell.family
+    if sum(cell.family == family for cell in problem.moments._cells) > len(columns):
+        effects["the reference level"] = 0.0
+    lowest, *_, highest = sorted(effects, key=effects.__getitem__) * (1 if len(effects) > 1 else 2)
+    gap, response = amount(effects[highest] - effects[lowest]), named(problem.names[problem.y])
+    return (
+        f"Other things equal, {response} is highest for {highest}, and {gap} lower for {lowest}, the lowest."
+    )
+
+
+def left_out(model: Model) -> Iterator[Finding]:
+    problem, counts = model.problem, model.problem.moments._totals.counts
+    if counts.used == counts.read:
+        yield Finding(f"All {counts.read:,} rows were used.")
+    else:
+        lead = f"{counts.used:,} of {counts.read:,} rows were used ({share(counts.used / counts.read)})."
+        many = counts.incomplete > 0.1 * counts.read
+        yield Finding(lead, "So many are incomplete that the rest may not be typical." if many else "", many)
+    inside = set(problem.units_of(model.solution.terms))
+    outside = [unit.name for index, unit in enumerate(problem.units) if index not in inside]
+    removed = {name for step in model.steps for name in step.removed}
+    if names := [named(name) for name in outside if name in removed]:
+        yield Finding(
+            f"{series(names)} {'was' if len(names) == 1 else 'were'} removed.",
+            "The steps show when, and at what cost.",
+        )
+    if names := [named(name) for name in outside if name not in removed and name not in model.refused]:
+        why = "The search found too little gain" if model.searched else "No block asked for that"
+        yield Finding(f"{series(names)} did not enter.", f"{why}; see the excluded terms.")
+    warnings = model.warnings
+    for note in model.notes:
+        yield Finding("", note, note in warnings)

@@ -1,0 +1,155 @@
+"""The report: one HTML page that needs no other file, no script and no network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from importlib.resources import files
+from typing import NamedTuple
+
+import jinja2
+from matplotlib.axes import Axes
+
+from bigreg.errors import printable
+from bigreg.linear.model import Model
+from bigreg.report import doubts, findings, sections
+from bigreg.report.curvature import Curvature
+from bigreg.report.document import Section, count
+from bigreg.report.plots import band, layers, models, scatters
+from bigreg.report.plots.images import Image, image_of
+from bigreg.report.plots.kinds import SINGLES
+from bigreg.report.plots.quantities import Quantities
+from bigreg.report.plots.survey import Chart, Survey
+from bigreg.residuals.diagnose import Diagnoser
+from bigreg.residuals.reading import Reading
+
+_DIAGNOSTICS = (
+    "residuals",
+    "observed",
+    "order",
+    "qq",
+    "histogram",
+    "spread",
+    "studentised",
+    "leverage",
+    "cook",
+)
+
+
+class Plates(NamedTuple):
+    """Plots that belong together, and how to read them."""
+
+    heading: str
+    guide: str
+    images: list[Image]
+
+
+def page(reading: Reading) -> str:
+    model = reading.model
+    groups = _chart_groups(Quantities(reading))
+    diagnoser, curvature = Diagnoser(reading), Curvature(reading)
+    survey = Survey(reading, [chart for *_, charts in groups for chart in charts], [diagnoser, curvature])
+    diagnostics = diagnoser.findings()
+    words = {
+        "How well the model fits": findings.overall(model, diagnostics),
+        "What matters": findings.what_matters(model),
+        "Assumptions": doubts.assumptions(model, diagnostics, curvature.bends()),
+        "Rows to look at": doubts.rows_to_see(model, diagnostics),
+        "What was used and left out": findings.left_out(model),
+    }
+    plates = [
+        Plates(heading, guide, [image_of(partial(_draw, chart, survey)) for chart in charts])
+        for heading, guide, charts in groups
+    ]
+    tables = [
+        sections.overview,
+        sections.coefficients_section,
+        sections.anova_section,
+        sections.steps_section,
+        sections.excluded_section,
+    ]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+    return template.render(
+        response=printable(model.problem.names[model.problem.y]),
+        source=printable(reading.source.name),
+        scope=_scope(survey),
+        findings={heading: found for heading, items in words.items() if (found := list(items))},
+        model_tables=_html(table(model) for table in tables),
+        model_plates=_model_plates(model),
+        diagnostic_tables=_html(sections.diagnostic_sections(diagnostics)),
+        plates=plates,
+        key=_key(survey),
+    )
+
+
+def _draw(chart: Chart, survey: Survey, axes: Axes) -> None:
+    chart.draw(axes, survey)
+
+
+def _html(parts: Iterable[Section | None]) -> list[str]:
+    return [part.html() for part in parts if part]
+
+
+def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart]]]:
+    predictor = band.sole_predictor(quantities.model)
+    fit = [band.fit(quantities, *predictor)] if predictor else []
+    against, partials = scatters.predictors(quantities), scatters.partials(quantities)
+    groups: list[tuple[str, str, Sequence[Chart]]] = [
+        (
+            "Fit and residuals",
+            "Residuals should form a level band of even width, and their quantiles should follow the line. "
+            "Dotted lines are the customary cut-offs.",
+            [*fit, *(SINGLES[kind](quantities) for kind in _DIAGNOSTICS)],
+        ),
+        (
+            "Residuals by predictor",
+            f"A bend suggests a missing term, and a fan unequal variance. {against.remark}",
+            against.charts,
+        ),
+        (
+            "Partial regression plots",
+            "The response against a predictor, each less what the other predictors explain. "
+            f"The slope of the line is the coefficient. {partials.remark}",
+            partials.charts if len(quantities.solution.kept) > 1 else [],
+        ),
+    ]
+    return [group for group in groups if group[2]]
+
+
+def _model_plates(model: Model) -> list[Plates]:
+    plates = []
+    if (size := min(len(model.solution.kept), models.MOST_COEFFICIENTS)) > 1:
+        image = image_of(partial(models.draw_coefficients, model=model), height=1.1 + 0.15 * size)
+        guide = "The change in the response that goes with one standard deviation more of each, in standard deviations."
+        plates.append(Plates("Size of the effects", guide if model.solution.intercept else "", [image]))
+    if len(model.steps) > 1:
+        names = ("adj_r_squared", "aic", "sbc")
+        images = [image_of(partial(models.draw_criterion, model=model, name=name)) for name in names]
+        plates.append(
+            Plates("Criteria by step", "Higher is better for R², and lower for the others.", images)
+        )
+    return plates
+
+
+def _scope(survey: Survey) -> str:
+    """Says which rows the diagnostics are of, unless they are simply the fitted ones."""
+    if survey.reading.held_out:
+        return f"The checks, diagnostics and plots describe {survey.rows:,} new rows, which were not fitted."
+    if survey.rows != (used := survey.reading.model.problem.moments._totals.counts.used):
+        return f"The checks, diagnostics and plots describe {survey.rows:,} of the {used:,} fitted rows."
+    return ""
+
+
+def _key(survey: Survey) -> dict[str, object]:
+    least, most = (count(shade) for shade in survey.shades) if survey.dense else ("", "")
+    return {
+        "dense": survey.dense,
+        "rows": count(survey.rows),
+        "unit": survey.unit,
+        "least": least,
+        "most": most,
+        "shades": ", ".join(layers.SHADES),
+    }

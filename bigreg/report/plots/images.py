@@ -1,0 +1,58 @@
+"""Plots as small PNG images, for a web page to hold inside itself."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image as Pixels
+
+from bigreg.report.plots import canvas
+
+_DOTS_PER_INCH = 190
+
+
+class Image(NamedTuple):
+    title: str
+    description: str
+    data: str
+    """The PNG file in Base64."""
+
+
+def image_of(draw: Callable[[Axes], None], height: float = canvas.TILE[1]) -> Image:
+    """The title is left for the page to set, as a browser has more fonts than matplotlib."""
+    figure = canvas.Picture((canvas.TILE[0], height - 0.2), _DOTS_PER_INCH, facecolor="white")
+    paper = FigureCanvasAgg(figure)
+    axes = canvas.styled(figure.add_axes((0.17, 0.17, 0.8, 0.8)))
+    draw(axes)
+    title = axes.get_title("left")
+    axes.set_title("", loc="left")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        _fit_margins(axes)
+        paper.draw()  # type: ignore[no-untyped-call]
+    pixels = Pixels.frombuffer("RGBA", paper.get_width_height(), paper.buffer_rgba())  # type: ignore[no-untyped-call]
+    file = io.BytesIO()
+    paletted = pixels.convert("RGB").quantize(128, Pixels.Quantize.FASTOCTREE)
+    # Averaging leaves the background a shade off the white of the page.
+    paletted.putpalette([255 if value > 250 else value for value in paletted.getpalette() or []])
+    paletted.save(file, "png")
+    description = " against ".join(label for label in (axes.get_ylabel(), axes.get_xlabel()) if label)
+    return Image(
+        canvas.unescaped(title), canvas.unescaped(description), base64.b64encode(file.getvalue()).decode()
+    )
+
+
+def _fit_margins(axes: Axes) -> None:
+    """One measurement of the labels, where a layout engine would take several."""
+    inner, outer = axes.get_position(), axes.get_tightbbox(for_layout_only=True)
+    assert outer is not None
+    outer = outer.transformed(axes.figure.transFigure.inverted())
+    left, bottom = max(inner.x0 - outer.x0 + 0.01, 0.16), inner.y0 - outer.y0 + 0.015
+    right = max(outer.x1 - inner.x1 + 0.01, 0.03)
+    axes.set_position((left, bottom, 1 - left - right, 0.975 - bottom))

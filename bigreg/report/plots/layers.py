@@ -1,0 +1,201 @@
+"""The parts that plots of rows are made of. Each artist has a `gid`, by which it can be found again."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+
+from bigreg.arrays import Floats
+from bigreg.report.document import count
+from bigreg.report.plots import canvas
+from bigreg.report.plots.canvas import BLUE, GREY, INK, ORANGE, RED
+from bigreg.report.plots.quantities import CASES, ROW, STUDENTISED, Quantity
+from bigreg.report.plots.scale import Scale
+from bigreg.report.plots.survey import Columns, Survey
+
+LABELLED = 3
+# Even the palest shade stands out from the paper, as a cell may hold a single row.
+SHADES = ("#b4d3ea", "#5b9fd0", "#1c62a5", "#0a2550")
+_COLOUR_MAP = LinearSegmentedColormap.from_list("density", SHADES, 32)
+_QUANTILES = (0.05, 0.5, 0.95)
+_LEAST_FOR_TREND = 200
+
+
+def frame(axes: Axes, x: Scale, y: Scale, notes: Iterable[str] = ()) -> None:
+    x.apply(axes, "x")
+    y.apply(axes, "y")
+    compressed = "The scale is compressed in the grey zone." if x.compressed or y.compressed else ""
+    canvas.footnote(axes, [*notes, compressed])
+
+
+def rule(axes: Axes, scale: Scale, slope: float = 0.0, level: float = 0.0, colour: str = GREY) -> None:
+    """A straight line, in enough pieces to follow a compressed scale."""
+    x = scale.at(np.linspace(-0.04, 1.04, 400))
+    axes.plot(x, level + slope * x, color=colour, linewidth=0.9 if colour == GREY else 1.5, gid="rule")
+
+
+def dots(axes: Axes, x: Floats, y: Floats, cases: Floats) -> None:
+    """A dot's area grows with its case weight."""
+    size, opacity = np.interp(np.log10(max(len(x), 1)), [1.7, 3.7], [20, 4]), 0.8 if len(x) < 300 else 0.5
+    sizes = size * (cases / cases.mean()).clip(0.3, 8) if len(cases) else size
+    axes.scatter(x, y, sizes, BLUE, alpha=float(opacity), linewidths=0, gid="points", zorder=2)
+
+
+def cloud(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> str:
+    """Every row, as a dot or in a shaded cell. Gives a note on any rows that have no place."""
+    if survey.dense:
+        counts = survey.counts[x, y]
+        edges = [survey.scales[quantity].edges(survey.bins(quantity)) for quantity in (x, y)]
+        cells = np.ma.masked_equal(counts[:-1, :-1].T, 0)
+        axes.pcolormesh(*edges, cells, cmap=_COLOUR_MAP, norm=LogNorm(*survey.shades), gid="density")
+        if x.levels:
+            across = axes.get_xaxis_transform()
+            axes.vlines(edges[0], 0, 1, "white", linewidth=min(8, 40 / len(x.levels)), transform=across)
+        lost = counts[-1].sum() + counts[:-1, -1].sum()
+    else:
+        points = survey.points
+        placed = ~np.isnan(points[x] + points[y])
+        dots(axes, _across(points, x)[placed], points[y][placed], points[CASES][placed])
+        lost = points[CASES][~placed].sum()
+    return f"Undefined for {count(lost)} {survey.unit}{'' if lost == 1 else 's'}." if lost else ""
+
+
+def _across(rows: Columns, x: Quantity) -> Floats:
+    """The rows of one level are spread sideways, so that they do not hide one another."""
+    return rows[x] + (rows[ROW] * 2**0.5 % 1 - 0.5) * 0.5 if x.levels else rows[x]
+
+
+def key(figure: Figure, panels: Sequence[Axes], survey: Survey) -> None:
+    shades = ScalarMappable(LogNorm(*survey.shades), _COLOUR_MAP)
+    shrink = 0.8 if len(panels) <= 3 else 0.35
+    bar = figure.colorbar(shades, ax=panels, shrink=shrink, aspect=28, pad=0.015, format=canvas.tick_text)
+    bar.set_label(f"{survey.unit.capitalize()}s in a cell", fontsize=canvas.SMALL, color=INK)
+    bar.ax.tick_params(labelsize=canvas.SMALL, colors=GREY, labelcolor=INK)
+    bar.ax.minorticks_off()
+    bar.ax.spines[:].set_visible(False)
+
+
+def trend(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> None:
+    """In a density, the median and the 5th and 95th percentiles; among points, a local line."""
+    across, up = survey.scales[x], survey.scales[y]
+    if survey.dense:
+        places, heights = _percentiles(survey.counts[x, y][:-1, :-1], by_level=bool(x.levels))
+        lines = [up.at(height) for height in heights]
+    else:
+        placed = ~np.isnan(survey.points[x] + survey.points[y])
+        u, v, cases = (survey.points[quantity][placed] for quantity in (x, y, CASES))
+        # Clipped, one wild row cannot drag the line away from the others.
+        places, middle = _smoothed(across.fraction(u), v.clip(up.low, up.high), cases, bool(x.levels))
+        lines = [middle]
+    at = across.at(places)
+    for index, line in enumerate(lines):
+        width, dashes = (1.6, "-") if index == len(lines) // 2 else (0.9, "--")
+        if x.levels or (len(at) <= 3 and survey.dense):
+            reach = 0.38 if x.levels else 0.03 * (across.high - across.low)
+            axes.hlines(line, at - reach, at + reach, ORANGE, linestyle=dashes, linewidth=width, zorder=3)
+        else:
+            axes.plot(at, line, color=ORANGE, linestyle=dashes, linewidth=width, gid="trend", zorder=3)
+
+
+def _percentiles(counts: Floats, by_level: bool) -> tuple[Floats, Floats]:
+    """Places across and heights, as fractions of the axes. Thin columns join their neighbours."""
+    totals, middles = counts.sum(axis=1), (np.arange(len(counts)) + 0.5) / len(counts)
+    least = 1e-9 if by_level else min(max(_LEAST_FOR_TREND, totals.sum() / 20_000), totals.sum() / 10)
+    places, heights, start = [], [], 0
+    for stop in range(1, len(counts) + 1):
+        if (held := totals[start:stop].sum()) and held >= least:
+            below = np.append(0, counts[start:stop].sum(axis=0).cumsum()) / held
+            places.append(middles[start:stop] @ totals[start:stop] / held)
+            heights.append(np.interp(_QUANTILES, below, np.linspace(0, 1, len(below))))
+            start = stop
+    return np.array(places), np.reshape(heights, (-1, len(_QUANTILES))).T
+
+
+def _smoothed(x: Floats, y: Floats, cases: Floats, by_level: bool) -> tuple[Floats, Floats]:
+    """Cleveland's local linear fit with tricube weights, or the mean at each of a few distinct values."""
+    distinct, index = np.unique(x, return_inverse=True)
+    if by_level or len(distinct) < 6:
+        return distinct, np.bincount(index, y * cases) / np.bincount(index, cases)
+    if len(x) < 15:
+        return x[:0], y[:0]
+    places = np.linspace(*np.quantile(x, [0.02, 0.98], method="nearest"), 40)
+    gaps = x - places[:, None]
+    reach = np.maximum(1.05 * np.quantile(np.abs(gaps), 0.75, axis=1, keepdims=True), 0.05)
+    weights = cases * (1 - np.abs(gaps / reach).clip(max=1) ** 3) ** 3
+    weights /= weights.sum(axis=1, keepdims=True)
+    centre = np.sum(weights * gaps, axis=1)
+    gaps -= centre[:, None]
+    slopes = (weights * gaps) @ y / (np.sum(weights * gaps**2, axis=1) + 1e-9)
+    return places, weights @ y - slopes * centre
+
+
+def extremes(survey: Survey, *rankings: str) -> tuple[Columns, list[int]]:
+    """The rows to ring, and which of them to label: the first few of each ranking."""
+    ranked = {**survey.extremes}
+    tails = {q: np.append(above, ranked["below"][q]) for q, above in ranked["above"].items()}
+    worst = np.argsort(-np.abs(tails[STUDENTISED]), kind="stable")[: len(ranked["above"][ROW])]
+    ranked["residual"] = {quantity: values[worst] for quantity, values in tails.items()}
+    labelled = LABELLED if len(rankings) == 1 else LABELLED - 1
+    first = [row for name in rankings for row in ranked[name][ROW][:labelled]]
+    rows = {q: np.concatenate([ranked[name][q] for name in (*rankings, "residual")]) for q in tails}
+    chosen = np.sort(np.unique(rows[ROW], return_index=True)[1])
+    if not survey.dense:
+        chosen = chosen[np.isin(rows[ROW][chosen], first)]
+    rows = {quantity: values[chosen] for quantity, values in rows.items()}
+    return rows, np.flatnonzero(np.isin(rows[ROW], first)).tolist()
+
+
+def mark(axes: Axes, survey: Survey, x: Quantity, y: Quantity, rankings: Sequence[str]) -> None:
+    rows, labelled = extremes(survey, *rankings)
+    ring(axes, _across(rows, x), rows[y], rows[ROW], labelled)
+
+
+def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[int]) -> None:
+    """Ring rows at their exact values, and number some. The axes must have their limits."""
+    axes.scatter(x, y, 24, facecolors="none", edgecolors=RED, linewidths=1, gid="extremes", zorder=4)
+    box = axes.get_position()
+    size = np.multiply(axes.figure.bbox.size, [box.width, box.height]) * 72 / axes.figure.dpi * 0.9
+    spots = (axes.transData + axes.transAxes.inverted()).transform(np.column_stack([x, y])) * size
+    taken = [(spots[index], np.array([3.0, 3.0])) for index in labelled]
+    for index in labelled:
+        if np.isnan(spots[index]).any():
+            continue
+        text = f"{numbers[index]:,.0f}"
+        half = np.array([2.4 * len(text), 4.5])
+        offset = _free_offset(spots[index], half, taken, size)
+        taken.append((spots[index] + offset, half))
+        leader = {"arrowstyle": "-", "color": RED, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
+        axes.annotate(
+            text,
+            (x[index], y[index]),
+            (offset[0], offset[1]),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=7,
+            color=INK,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6},
+            arrowprops=leader if offset[1] else None,
+            gid="label",
+            in_layout=False,
+            zorder=5,
+        )
+
+
+def _free_offset(spot: Floats, half: Floats, taken: list[tuple[Floats, Floats]], size: Floats) -> Floats:
+    """The nearest place for a label, in points, that is inside the axes and on no other."""
+    rises = (0, 11, -11, 22, -22, 33, -33)
+    offsets = [np.array([side * (half[0] + 5), rise]) for rise, side in itertools.product(rises, (1, -1))]
+
+    def faults(offset: Floats) -> int:
+        centre = spot + offset
+        outside = (centre - half < -3).any() or (centre + half > size + 3).any()
+        return 9 * int(outside) + sum(bool((abs(centre - at) < half + reach).all()) for at, reach in taken)
+
+    return min(offsets, key=faults)

@@ -1,0 +1,114 @@
+"""What the plots put on their axes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from bigreg.arrays import Floats
+from bigreg.formula.coding import label_of, observed_levels
+from bigreg.formula.design import Variable
+from bigreg.report.importance import ranked_terms
+from bigreg.report.plots.canvas import plain
+from bigreg.residuals.formulas import unit_errors
+from bigreg.residuals.reading import Reading
+from bigreg.residuals.scored import Scored
+
+MOST_LEVELS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    label: str
+    values: Callable[[Scored, pl.DataFrame], Floats]
+    levels: tuple[str, ...] = ()
+    """The names of a categorical's values, which are 0, 1, 2 and so on."""
+
+
+def _variable(label: str, name: str) -> Quantity:
+    return Quantity(label, lambda scored, _: scored[name])
+
+
+ROW = Quantity(
+    "Row", lambda scored, _: np.arange(scored.rows.size, dtype=np.float64) + scored.rows.numbers[0]
+)
+CASES = Quantity("Cases", lambda scored, _: scored.cases)
+STUDENTISED = _variable("Studentised residual", "sresid")
+LEVERAGE = _variable("Leverage", "hat")
+COOK = _variable("Cook's distance", "cook")
+
+
+class Quantities:
+    """Those that depend on the model."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading, self.model, self.solution = reading, reading.model, reading.model.solution
+        problem = self.model.problem
+        self.response = plain(problem.names[problem.y], 24)
+        self.weighted = problem.moments._rules.reg_weight is not None
+        self.exact = not self.solution.sse and not reading.held_out
+        """The residuals of an exact fit are rounding, whose pattern means nothing."""
+
+        self.observed = _variable(f"Observed {self.response}", "y")
+        self.predicted = _variable(f"Predicted {self.response}", "pred")
+        self.raw_residual = Quantity("Residual", lambda scored, _: self._denoised(scored["resid"]))
+        weighted = Quantity("Residual × √weight", lambda scored, _: self._denoised(scored["scaled"]))
+        self.residual = weighted if self.weighted else self.raw_residual
+        mean = problem.location.mean[problem.y]
+        self.centred_fit = Quantity("Fit − mean", lambda scored, _: scored["pred"] - mean)
+        self._unit_errors = unit_errors(self.model)
+
+    def _denoised(self, residuals: Floats) -> Floats:
+        return residuals * 0.0 if self.exact else residuals
+
+    def predictors(self) -> dict[str, Quantity]:
+        """By name, the most important first. A categorical is one predictor, and so is a polynomial."""
+        design = self.reading._reader.design
+        places = {key: place for place, key in enumerate(design.parts)}
+        found: dict[tuple[str, bool], tuple[str, Quantity]] = {}
+        for term in ranked_terms(self.solution):
+            if (key := term.pieces[0].family.part) and (key, False) not in found:
+                name = design.parts[key].name
+                found[key, False] = name, _part(plain(name, 34), places[key])
+            for factor in term.factors:
+                if (factor.key, True) not in found:
+                    found[factor.key, True] = factor.name, self._categorical(factor)
+        named: dict[str, Quantity] = {}
+        for name, quantity in found.values():
+            named[f"{name} (again)" if name in named else name] = quantity
+        return named
+
+    def _categorical(self, factor: Variable) -> Quantity:
+        problem = self.model.problem
+        levels = observed_levels(problem.design, problem.moments._cells)[factor.key]
+        places = {level: place for place, level in enumerate(levels)}
+
+        def values(scored: Scored, _: pl.DataFrame) -> Floats:
+            codes = scored.rows.codes[factor.key]
+            return np.array([*(places.get(level, np.nan) for level in codes.levels), np.nan])[codes.index]
+
+        if len(levels) > MOST_LEVELS:
+            return Quantity(f"{plain(factor.name, 20)} ({len(levels):,} levels, in order)", values)
+        labels = tuple(label_of(level, problem.design.levels[factor.key]) for level in levels)
+        return Quantity(plain(factor.name, 34), values, labels)
+
+    def partial(self, slope: int) -> tuple[Quantity, Quantity]:
+        """A predictor and the response, each less what the other predictors explain of it."""
+        place, coefficient = slope + self.solution.intercept, self.solution.slopes[slope]
+        unit = self._unit_errors[place] ** -2
+
+        def predictor(scored: Scored, _: pl.DataFrame) -> Floats:
+            return scored["pull"][place] * unit
+
+        def response(scored: Scored, _: pl.DataFrame) -> Floats:
+            return scored["pull"][place] * (unit * coefficient) + scored["resid"]
+
+        name = plain(self.solution.names[place], 28)
+        return Quantity(f"{name} | others", predictor), Quantity(f"{self.response} | others", response)
+
+
+def _part(label: str, place: int) -> Quantity:
+    return Quantity(label, lambda scored, _: scored.rows.parts[place])

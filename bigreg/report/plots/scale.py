@@ -1,0 +1,164 @@
+"""An axis that shows every value, yet keeps room for the bulk of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+
+from bigreg.arrays import Floats, Indices
+from bigreg.report.plots.canvas import plain, tick_text
+
+TAIL = 0.3
+"""The length of a compressed tail, as a share of that of the linear part."""
+
+_MARGIN = 0.04
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Linear from `low` to `high`, and logarithmic beyond, with no kink where the two meet."""
+
+    minimum: float
+    maximum: float
+    low: float
+    high: float
+    bends: tuple[float, float] = (0.0, 0.0)
+    """For each tail, the distance at which the scale is twice as tight; 0 if there is no such tail."""
+
+    levels: tuple[str, ...] = ()
+
+    @classmethod
+    def linear(cls, minimum: float, maximum: float) -> Scale:
+        if not minimum <= maximum:
+            minimum = maximum = 0.0
+        if maximum - minimum <= 1e-13 * abs(maximum):
+            reach = 0.05 * abs(maximum) or 1.0
+            minimum, maximum = minimum - reach, maximum + reach
+        return cls(minimum, maximum, minimum, maximum)
+
+    @classmethod
+    def of_levels(cls, levels: tuple[str, ...]) -> Scale:
+        return cls(-0.5, len(levels) - 0.5, -0.5, len(levels) - 0.5, levels=levels)
+
+    @classmethod
+    def around(cls, typical: Floats, minimum: float, maximum: float) -> Scale:
+        """For values within these limits, of which `typical` are a fair sample."""
+        typical = typical[np.isfinite(typical)]
+        # If nearly all the values are one and the same, the others decide what is typical.
+        for values in (typical, np.unique(typical)) if len(typical) >= 8 else ():
+            first, last = np.quantile(values, [0.1, 0.9], method="nearest").tolist()
+            if last - first > 1e-12 * abs(last):
+                break
+        else:
+            return cls.linear(minimum, maximum)
+        low, high = max(minimum, first - 1.5 * (last - first)), min(maximum, last + 1.5 * (last - first))
+        if maximum - minimum <= 2.5 * (high - low):
+            return cls.linear(minimum, maximum)
+        room = TAIL * (high - low)
+        bends = _bend(low - minimum, room), _bend(maximum - high, room)
+        return cls(minimum, maximum, low if bends[0] else minimum, high if bends[1] else maximum, bends)
+
+    @property
+    def compressed(self) -> bool:
+        return any(self.bends)
+
+    def forward(self, values: Any) -> Floats:
+        """Values → positions, which are the values themselves in the linear part."""
+        return self._bent(values, np.log1p)
+
+    def inverse(self, positions: Any) -> Floats:
+        return self._bent(positions, lambda reach: np.expm1(np.minimum(reach, 600)))
+
+    def _bent(self, values: Any, curve: Any) -> Floats:
+        if not self.compressed:
+            return np.asarray(values, np.float64)
+        result = np.array(values, np.float64, order="C")
+        flat = result.reshape(-1)
+        for end, bend in ((self.low, -self.bends[0]), (self.high, self.bends[1])):
+            if bend:
+                beyond = np.flatnonzero(flat > end if bend > 0 else flat < end)
+                flat[beyond] = end + bend * curve((flat[beyond] - end) / bend)
+        return result
+
+    def fraction(self, values: Any) -> Floats:
+        """From 0 at the minimum to 1 at the maximum."""
+        start, stop = self.forward([self.minimum, self.maximum])
+        return (self.forward(values) - start) / (stop - start)
+
+    def at(self, fractions: Any) -> Floats:
+        start, stop = self.forward([self.minimum, self.maximum])
+        return self.inverse(start + (stop - start) * np.asarray(fractions))
+
+    def edges(self, bins: int) -> Floats:
+        return self.at(np.linspace(0, 1, bins + 1))
+
+    def index(self, values: Floats, bins: int) -> Indices:
+        """The bin of each value, or `bins` for one that is undefined."""
+        place = self.fraction(values)
+        place *= bins
+        place.clip(0, bins - 0.5, out=place)
+        if np.isnan(place.sum()):
+            place[np.isnan(place)] = bins
+        return place.astype(np.intp)
+
+    def apply(self, axes: Axes, side: Literal["x", "y"]) -> None:
+        """Artists keep the true values; the axis does the bending."""
+        axis, limits = getattr(axes, f"{side}axis"), self.at([-_MARGIN, 1 + _MARGIN])
+        if self.levels:
+            names = [plain(level, 14) for level in self.levels]
+            crowded = len(names) * max(map(len, names)) > 36
+            slant = {"rotation": 40 if len(names) <= 12 else 90, "rotation_mode": "xtick"} if crowded else {}
+            axis.set_ticks(range(len(names)), names, **slant, **({"fontsize": 6} if len(names) > 20 else {}))
+            limits = self.at([0, 1])
+        else:
+            if self.compressed:
+                getattr(axes, f"set_{side}scale")("function", functions=(self.forward, self.inverse))
+                self._shade(axes.axvspan if side == "x" else axes.axhspan, limits)
+            axis.set_major_locator(FixedLocator(self._ticks(limits, across=side == "x")))
+            axis.set_major_formatter(FuncFormatter(tick_text))
+        getattr(axes, f"set_{side}lim")(*limits)
+
+    def _shade(self, span: Any, limits: Floats) -> None:
+        for bend, ends in zip(self.bends, ((limits[0], self.low), (self.high, limits[1])), strict=True):
+            if bend:
+                span(*ends, color="#f0f1f3", linewidth=0, zorder=0)
+
+    def _ticks(self, limits: Floats, across: bool) -> list[float]:
+        low, high = (self.low if self.bends[0] else limits[0]), (self.high if self.bends[1] else limits[1])
+        for count in range(5 if self.compressed else 6, 0, -1):
+            nice = MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high)
+            # Rounding to the step takes away the crumbs that adding it up leaves.
+            digits = 1 - math.floor(math.log10(nice[1] - nice[0]))
+            ticks = [round(float(tick), digits) for tick in nice if low <= tick <= high]
+            if not across or sum(len(tick_text(tick)) + 2 for tick in ticks) <= 44 - 16 * self.compressed:
+                break
+        for bend, end in zip(self.bends, (self.minimum, self.maximum), strict=True):
+            for tick in _inward(end) if bend else ():
+                apart = np.abs(self.fraction(ticks) - self.fraction(tick)) > (0.13 if across else 0.075)
+                if apart.all() and self.minimum <= tick <= self.maximum and not low <= tick <= high:
+                    ticks.append(tick)
+        return sorted(ticks)
+
+
+def _bend(reach: float, room: float) -> float:
+    """The b for which b·log(1 + reach/b) = room, or 0 if the tail nearly fits as it is."""
+    if reach <= 1.5 * room:
+        return 0.0
+    bend = room
+    for _ in range(60):
+        bend = room / math.log1p(reach / bend)
+    return bend
+
+
+def _inward(end: float) -> list[float]:
+    """Round numbers from `end` toward 0."""
+    if not end:
+        return [0.0]
+    power, sign = math.floor(math.log10(abs(end))), math.copysign(1, end)
+    first = math.floor(abs(end) / 10.0**power)
+    return [sign * float(f"{first}e{power}"), *(sign * float(f"1e{power - step}") for step in range(20))]

@@ -1,0 +1,149 @@
+"""Plots of one quantity against another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bigreg.report.document import short
+from bigreg.report.importance import is_free, ranked_slopes
+from bigreg.report.plots import canvas, layers
+from bigreg.report.plots.canvas import GREY, plain
+from bigreg.report.plots.quantities import COOK, LEVERAGE, ROW, STUDENTISED, Quantities, Quantity
+from bigreg.report.plots.scale import Scale
+from bigreg.report.plots.survey import Chart, Survey
+from bigreg.residuals.diagnose import Diagnoser
+
+MOST_TILES = 24
+Guides = Callable[[Axes, Survey], None]
+
+
+class Gallery(NamedTuple):
+    """A plot for each predictor, or for the most important of them."""
+
+    charts: list[Chart]
+    total: int
+
+    @property
+    def remark(self) -> str:
+        return (
+            f"The {len(self.charts)} most important of {self.total:,}."
+            if self.total > len(self.charts)
+            else ""
+        )
+
+
+def nothing_to_show(axes: Axes, survey: Survey, *quantities: Quantity) -> bool:
+    """Says why, if one of these is undefined on every row."""
+    if not any(np.isnan(survey.ranges[quantity][0]) for quantity in quantities):
+        return False
+    perfect = not survey.reading.model.solution.sse
+    canvas.explain(axes, "Undefined: the fit is perfect." if perfect else "Undefined on these rows.")
+    return True
+
+
+def scatter(
+    title: str,
+    x: Quantity,
+    y: Quantity,
+    guides: Guides,
+    rankings: Sequence[str] = ("residual",),
+    note: str = "",
+) -> Chart:
+    def draw(axes: Axes, survey: Survey) -> None:
+        canvas.entitle(axes, title, x.label, y.label)
+        if nothing_to_show(axes, survey, x, y):
+            return
+        lost = layers.cloud(axes, survey, x, y)
+        layers.frame(axes, survey.scales[x], survey.scales[y], [note, lost])
+        guides(axes, survey)
+        layers.mark(axes, survey, x, y, rankings)
+
+    return Chart(title, draw, pairs=((x, y),))
+
+
+def _cutoff(axes: Axes, survey: Survey, variable: str) -> None:
+    """The customary cut-offs, which are those that `diagnose` counts."""
+    value = next(one.value for one in Diagnoser(survey.reading)._cutoffs if one.variable == variable)
+    line = axes.axvline if variable == "hat" else axes.axhline
+    for place in (value, -value) if variable == "sdresid" else (value,):
+        line(place, color=GREY, linewidth=0.8, linestyle=":", gid="cutoff")
+
+
+def _against(title: str, x: Quantity, y: Quantity, note: str = "") -> Chart:
+    def guides(axes: Axes, survey: Survey) -> None:
+        axes.axhline(0, color=GREY, linewidth=0.9)
+        if y is STUDENTISED:
+            _cutoff(axes, survey, "sdresid")
+        if np.ptp(survey.ranges[y]):
+            layers.trend(axes, survey, x, y)
+
+    return scatter(title, x, y, guides, note=note)
+
+
+def residuals(quantities: Quantities) -> Chart:
+    return _against("Residual by predicted", quantities.predicted, quantities.residual)
+
+
+def studentised(quantities: Quantities) -> Chart:
+    return _against("Studentised by predicted", quantities.predicted, STUDENTISED)
+
+
+def order(quantities: Quantities) -> Chart:
+    note = "" if quantities.reading.source.ordered else "The source has no assured row order."
+    return _against("Residual by row order", ROW, quantities.residual, note)
+
+
+def predictors(quantities: Quantities) -> Gallery:
+    named = list(quantities.predictors().items())
+    charts = [_against(plain(name, 28), x, quantities.residual) for name, x in named[:MOST_TILES]]
+    return Gallery(charts, len(named))
+
+
+def leverage(_: Quantities) -> Chart:
+    def guides(axes: Axes, survey: Survey) -> None:
+        _cutoff(axes, survey, "hat")
+        _cutoff(axes, survey, "sdresid")
+
+    return scatter("Outliers and leverage", LEVERAGE, STUDENTISED, guides, ("residual", "leverage", "cook"))
+
+
+def cook(_: Quantities) -> Chart:
+    def guides(axes: Axes, survey: Survey) -> None:
+        _cutoff(axes, survey, "cook")
+        if not survey.dense:
+            axes.vlines(survey.points[ROW], 0, survey.points[COOK], canvas.BLUE, linewidth=0.7, alpha=0.5)
+            if survey.rows <= 12:
+                canvas.whole_ticks(axes)
+
+    return scatter("Influence", ROW, COOK, guides, ("cook",))
+
+
+def observed(quantities: Quantities) -> Chart:
+    def guides(axes: Axes, survey: Survey) -> None:
+        scale: Scale = survey.scales[quantities.predicted]
+        layers.rule(axes, scale, slope=1, colour=canvas.ORANGE)
+
+    return scatter("Observed by predicted", quantities.predicted, quantities.observed, guides)
+
+
+def partials(quantities: Quantities) -> Gallery:
+    """A coefficient that a restriction fixes has no partial plot."""
+    free = is_free(quantities.solution)
+    slopes = [slope for slope in ranked_slopes(quantities.solution) if free[slope]]
+    return Gallery([_partial(quantities, slope) for slope in slopes[:MOST_TILES]], len(slopes))
+
+
+def _partial(quantities: Quantities, slope: int) -> Chart:
+    solution = quantities.solution
+    x, y = quantities.partial(slope)
+    coefficient = float(solution.slopes[slope])
+
+    def guides(axes: Axes, survey: Survey) -> None:
+        layers.rule(axes, survey.scales[x], slope=coefficient, colour=canvas.ORANGE)
+
+    title = f"{plain(solution.names[slope + solution.intercept], 18)}: slope {short(coefficient)}"
+    return scatter(title, x, y, guides, ("cook",))
