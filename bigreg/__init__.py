@@ -2,6 +2,7 @@
 
 from bigreg.api import namespace as _namespace  # noqa: F401
 from bigreg.api.results import Diagnostics, Fit
+from bigreg.api.subsets import subsets
 from bigreg.api.verbs import accumulate, fit
 from bigreg.errors import BigregError, BigregWarning, DataError, FormulaError, ModelError
 from bigreg.linear.methods import Backward, Enter, Forward, MaxR, MinR, Remove, Stepwise
@@ -29,4 +30,5 @@ __all__ = [
     "accumulate",
     "csv",
     "fit",
+    "subsets",
 ]

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -26,6 +26,9 @@ from bigreg.residuals.reading import Reading
 from bigreg.residuals.robust import with_robust_errors
 from bigreg.sources.storage import File
 from bigreg.sources.writing import check_target, sink_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Variables = str | Iterable[str] | None
 
@@ -119,6 +122,30 @@ class Fit(Printable):
         """The fit without these terms, on the same rows. Reads no rows."""
         return _warned(self._model.dropping(_flat(terms)))
 
+    def test(self, hypothesis: str) -> pl.DataFrame:
+        """The F test of linear equations in the coefficients, as in "a = 0, b = 2 * c"."""
+        from bigreg.linear.hypotheses import test
+
+        return test(self._model, hypothesis)
+
+    def estimate(self, combination: str) -> pl.DataFrame:
+        """A linear combination of the coefficients, as in "Intercept + 15 * girth", with its limits."""
+        from bigreg.linear.hypotheses import estimate
+
+        return estimate(self._model, combination)
+
+    def restrict(self, restrictions: str) -> Fit:
+        """The least-squares fit under linear equations, as in "a + b = 1". Reads no rows."""
+        from bigreg.linear.hypotheses import restrict
+
+        return _warned(restrict(self._model, restrictions))
+
+    def effects(self, type: int = 2) -> pl.DataFrame:
+        """The F test of each term, by sums of squares of Type 1, 2 or 3."""
+        from bigreg.linear.effects import effects
+
+        return effects(self._model, type)
+
     def augment(
         self,
         source: Any = None,
@@ -140,10 +167,9 @@ class Fit(Printable):
         held_out: bool | None = None,
     ) -> None:
         """Stream `augment` to a Parquet, CSV or Arrow IPC file, all or nothing."""
-        reading, file = Reading.of(self._model, source, held_out), File.at(target)
-        origin = self.moments._origin
-        check_target(file, [*reading.source.files, *(origin.source.files if origin else ())])
-        sink_for(file)(augmented(reading, outputs(self._model, variables, prefix), quiet=False))
+        reading = Reading.of(self._model, source, held_out)
+        sink = sink_for(self._target(target, reading))
+        sink(augmented(reading, outputs(self._model, variables, prefix), quiet=False))
 
     def predict(self, source: Any) -> pl.LazyFrame:
         """The rows plus `pred`, `sepred`, and the limits for the mean and for an individual."""
@@ -174,6 +200,28 @@ class Fit(Printable):
     def lack_of_fit(self, *, source: Any = None, held_out: bool | None = None) -> pl.DataFrame:
         """Split the residual into lack of fit and pure error, in one pass."""
         return lack_of_fit(Reading.of(self._model, source, held_out))
+
+    def plot(self, kind: str = "panel", *, source: Any = None, held_out: bool | None = None) -> Figure:
+        """A matplotlib Figure. docs/plots.md lists the kinds."""
+        from bigreg.report.plots import plot
+
+        return plot(self._model, kind, lambda: Reading.of(self._model, source, held_out))
+
+    def report(
+        self, path: str | os.PathLike[str], *, source: Any = None, held_out: bool | None = None
+    ) -> None:
+        """Write one self-contained HTML page of findings, tables and plots."""
+        from bigreg.report.page import page
+
+        reading = Reading.of(self._model, source, held_out)
+        self._target(path, reading).write_bytes(page(reading).encode())
+
+    def _target(self, path: str | os.PathLike[str], reading: Reading | None = None) -> File:
+        file, origin = File.at(path), self.moments._origin
+        check_target(
+            file, [*(reading.source.files if reading else ()), *(origin.source.files if origin else ())]
+        )
+        return file
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:

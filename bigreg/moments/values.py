@@ -28,10 +28,11 @@ class Codes(NamedTuple):
 
 
 def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
+    """Unnamed, as a Series' own methods take a name such as `^x$` for a pattern."""
     if isinstance(leaf, Column):
-        return batch.get_column(leaf.name)
+        return batch.get_column(leaf.name).alias("")
     try:
-        series = batch.select(leaf.expression).get_column(leaf.output)
+        series = batch.select(leaf.expression).get_column(leaf.output).alias("")
     except pl.exceptions.PolarsError as error:
         raise DataError(f"cannot compute {quoted(leaf.expression)}: {first_line(error)}") from error
     return series if len(series) == batch.height else series.new_from_index(0, batch.height)

@@ -5,7 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import polars as pl
@@ -53,18 +54,20 @@ def in_order(batches: Iterable[pl.DataFrame], workers: list[Callable[[pl.DataFra
     if len(opening) < 2 or len(workers) == 1:
         yield from itertools.starmap(workers[0], _drained(opening, items))
         return
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        threads = [stack.enter_context(ThreadPoolExecutor(1, "bigreg")) for _ in workers]
-        pending: deque[Future[T]] = deque()
-        for (thread, work), item in zip(
-            itertools.cycle(zip(threads, workers, strict=True)), _drained(opening, items)
-        ):
+    threads = [ThreadPoolExecutor(1, "bigreg") for _ in workers]
+    turns = itertools.cycle(zip(threads, map(one_blas_thread(), workers), strict=True))
+    pending: deque[Future[T]] = deque()
+    try:
+        for (thread, work), item in zip(turns, _drained(opening, items), strict=False):
             pending.append(thread.submit(work, *item))
             if len(pending) > len(workers):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        # An abandoned pass may be collected in one of these very threads, which cannot wait for itself.
+        for thread in threads:
+            thread.shutdown(wait=False, cancel_futures=True)
 
 
 def _drained(opening: list[T], rest: Iterator[T]) -> Iterator[T]:
@@ -81,13 +84,18 @@ class _BlasLimit:
     limits: Any = None
 
 
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    from threadpoolctl import threadpool_limits
-
     with _BlasLimit.lock:
         if not _BlasLimit.users:
-            _BlasLimit.limits = threadpool_limits(1, "blas")
+            _BlasLimit.limits = _blas().limit(limits=1)
         _BlasLimit.users += 1
     try:
         yield

@@ -105,7 +105,7 @@ class Diagnoser:
         ]
         parts |= {f"top {name}": Top.of(self._top, np.abs(scored[name][rows]), shown) for name in _RANKINGS}
         tested = held_out & ~np.isnan(scored["scaled"])
-        weights = scored.cases[tested] * scored["g"][tested]
+        weights = scored.cases[tested]
         parts |= {f"held {name}": Spread.of(scored[name][tested], weights) for name in ("y", "pred", "resid")}
         parts["held cases"] = scored.cases[tested].sum()
         return parts

@@ -90,8 +90,9 @@ class ColumnarSource(Source):
         if name in batch.columns:
             return batch.get_column(name).cast(self.schema[name])
         if name in self._partitions.columns:
-            return self._partitions.get_column(name).cast(self.schema[name]).new_from_index(file_index, len(batch))
-        return pl.Series(name, dtype=self.schema[name]).extend_constant(None, batch.height)
+            values = self._partitions.get_column(name).cast(self.schema[name])
+            return values.new_from_index(file_index, len(batch))
+        return pl.Series(name, dtype=self.schema[name]).clear(batch.height)
 
 
 def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:

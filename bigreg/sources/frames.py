@@ -122,9 +122,9 @@ class PandasSource(Source):
     def _slice(self, name: str, rows: slice) -> pl.Series:
         column = self._frame.iloc[rows, self._positions[name]]
         if column.dtype == "category":
-            categories = self._converted(name, column.cat.categories.to_series())
+            categories = self._converted(name, column.cat.categories.to_series()).alias("")
             codes = pl.Series(column.cat.codes.to_numpy())
-            return categories.gather(codes.replace(-1, None)).cast(self.schema[name])
+            return categories.gather(codes.replace(-1, None)).cast(self.schema[name]).alias(name)
         return self._converted(name, column).cast(self.schema[name])
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:

@@ -14,7 +14,9 @@ def partition_columns(files: Sequence[File]) -> pl.DataFrame:
     """A row for each file, or no column at all. A file that was named alone has no partitions."""
     found = [_partitions(file) for file in files]
     names = dict.fromkeys(name for values in found for name in values)
-    return pl.DataFrame([_typed(pl.Series(name, [v.get(name) for v in found], pl.String)) for name in names])
+    return pl.DataFrame(
+        {name: _typed(pl.Series([v.get(name) for v in found], dtype=pl.String)) for name in names}
+    )
 
 
 def _partitions(file: File) -> dict[str, str | None]:
@@ -30,5 +32,7 @@ def _typed(texts: pl.Series) -> pl.Series:
         texts.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None),
         texts.str.to_date("%Y-%m-%d", strict=False),
     ]
-    fitting = (c for c in candidates if (c.null_count(), c.n_unique()) == (texts.null_count(), texts.n_unique()))
+    fitting = (
+        c for c in candidates if (c.null_count(), c.n_unique()) == (texts.null_count(), texts.n_unique())
+    )
     return next(fitting, texts)

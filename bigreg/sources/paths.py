@@ -29,7 +29,9 @@ def find_files(paths: Paths, suffixes: Collection[str]) -> list[File]:
     found = [file for path in listed for file in _expand(path, suffixes)]
     named_alone = found == listed[:1]
     root = "" if named_alone else _root(listed)
-    return [File.at(file, () if named_alone else folders_below(root, os.path.abspath(file))) for file in found]
+    return [
+        File.at(file, () if named_alone else folders_below(root, os.path.abspath(file))) for file in found
+    ]
 
 
 def _root(paths: Sequence[str]) -> str:

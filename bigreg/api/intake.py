@@ -1,0 +1,30 @@
+"""The first pass of a verb that checks or extends the design before any row is read."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from bigreg.formula.design import Design
+from bigreg.linear.problem import Problem
+from bigreg.moments.gather import gather, moments_for, require_responses
+from bigreg.moments.moments import Moments
+from bigreg.moments.plan import Options, Plan, make_plan
+from bigreg.moments.rows import RowReader
+
+
+def problem_for(
+    source: Any, formula: str | None, options: Options, verb: str, prepare: Callable[[Design], Design]
+) -> Problem:
+    """The problem of one response, on the design that `prepare` makes of the one asked for."""
+    if isinstance(source, Moments):
+        moments, design = moments_for(source, formula, options, single=verb)
+        return Problem.of(moments, prepare(design))
+    plan = make_plan(source, formula, options)
+    require_responses(plan.design, verb)
+    return gathered(plan, prepare(plan.design))
+
+
+def gathered(plan: Plan, design: Design) -> Problem:
+    """Read the plan's rows for another design on the same columns."""
+    reader = RowReader(design, plan.rules, plan.reader.condition)
+    return Problem.of(gather(replace(plan, reader=reader)), design)
