@@ -32,7 +32,7 @@ class Curvature:
         numeric = [j for j in ranked_slopes(solution) if not problem.columns[solution.kept[j]].cell.levels]
         # Only then are the residuals orthogonal to the predictors, as the test takes them to be.
         testable = not reading.held_out and not problem.moments._totals.pairs and solution.df_residual > 1
-        self._slopes = numeric[:MOST_TRIED] if testable and solution.sse else []
+        self._slopes = numeric[:MOST_TRIED] if testable and solution.sse and not solution.restrictions else []
         self._units = 1 / deviations(solution)[self._slopes, None]
         self._rows, self._sums = 0, np.zeros((len(self._slopes), solution.rank + 2))
 

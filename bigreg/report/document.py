@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-import textwrap
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -39,11 +39,11 @@ def count(value: float) -> str:
 
 
 def statistic(value: float) -> str:
-    return f"{value:,.2f}" if abs(value) < 1e4 else number(value, 4)
+    return f"{value:z,.2f}" if abs(value) < 1e4 else number(value, 4)
 
 
 def fraction(value: float) -> str:
-    return f"{value:.4f}"
+    return f"{value:z.4f}"
 
 
 def p_value(value: float) -> str:
@@ -51,7 +51,7 @@ def p_value(value: float) -> str:
 
 
 def percent(value: float) -> str:
-    return f"{value:.2%}"
+    return "<0.01%" if 0 < value < 5e-5 else f"{value:.2%}"
 
 
 class Field(NamedTuple):
@@ -96,7 +96,7 @@ class Table:
                 room = WIDTH - sum(widths) + widths[j] - 2 * (len(widths) - 1)
                 widths[j] = min(widths[j], max(room, _LABEL_WIDTH if room < 14 else 0))
         panels = ["\n".join(self._panel(grid, widths, panel)) for panel in _panels(widths)]
-        return "\n".join([printable(self.title), "\n\n".join(panels), *_wrapped(self.footnote)])
+        return "\n".join([*_wrapped(self.title), "\n\n".join(panels), *_wrapped(self.footnote)])
 
     def _panel(self, grid: list[list[str]], widths: list[int], columns: list[int]) -> Iterator[str]:
         for number, row in enumerate(grid):
@@ -124,8 +124,8 @@ class Table:
         head = cells("th", (field.heading for field in self.fields))
         footnote = f"<p><small>{_escaped(self.footnote)}</small></p>" if self.footnote else ""
         return (
-            f'<h4>{_escaped(self.title)}</h4><div style="overflow-x:auto"><table><thead><tr>{head}</tr></thead>'
-            f"<tbody>{body}</tbody></table></div>{footnote}"
+            f'<h4>{_escaped(self.title)}</h4><div style="overflow-x:auto">'
+            f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>{footnote}"
         )
 
 
@@ -189,16 +189,25 @@ def _escaped(text: str) -> str:
 
 
 def _wrapped(text: str, bullet: str = "") -> list[str]:
-    indent = " " * len(bullet)
-    return textwrap.wrap(
-        printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent, break_on_hyphens=False
-    )
+    lines = _broken(printable(text), WIDTH - len(bullet)) if text else []
+    return [(" " * len(bullet) if number else bullet) + line for number, line in enumerate(lines)]
 
 
-def _broken(cell: str, width: int) -> list[str]:
-    if display_width(cell) <= width:
-        return [cell]
-    return textwrap.wrap(cell, max(1, width * len(cell) // display_width(cell))) or [""]
+def _broken(text: str, width: int) -> list[str]:
+    """Lines of at most `width` cells of a terminal, on which a character may take two."""
+    if display_width(text) <= width:
+        return [text]
+    lines = [""]
+    for gap, word in re.findall(r"( *)([^ ]+)", text):
+        if lines[-1] and display_width(lines[-1] + gap + word) > width:
+            lines.append("")
+        elif lines[-1]:
+            lines[-1] += gap
+        for character in word:
+            if display_width(lines[-1] + character) > width:
+                lines.append("")
+            lines[-1] += character
+    return lines
 
 
 def _padded(cell: str, width: int, left: bool) -> str:

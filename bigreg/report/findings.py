@@ -7,9 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigreg.formula.coding import label_of, observed_levels
 from bigreg.linear import tables
 from bigreg.linear.model import Model
+from bigreg.moments.describe import count_of
 from bigreg.report.importance import Contribution, contributions, deviations, is_free
+from bigreg.report.overlap import inflations
 from bigreg.report.phrases import Finding, amount, named, p_is, series, share
 from bigreg.residuals.diagnose import Findings
 
@@ -18,6 +21,9 @@ LARGE = 100_000
 
 NEGLIGIBLE = 0.001
 """A share of the response's variation."""
+
+OVERLAPPING = 5
+"""A variance inflation factor."""
 
 MOST_DESCRIBED = 6
 
@@ -53,20 +59,27 @@ def overall(model: Model, diagnostics: Findings) -> Iterator[Finding]:
             solution.total / problem.location.weight * stats.n / (stats.n - solution.intercept)
         )
         detail = f"A prediction is typically {error} off, against {amount(spread)} without the predictors."
+        if problem.moments._rules.reg_weight:
+            detail += " Both are for a row of the mean weight."
         if not solution.intercept:
             detail += " With no intercept, this share cannot be compared with the usual R²."
         if by_chance := stats.p_value is not None and stats.p_value > 1 - model.confidence:
             detail += f" Chance alone could explain as much ({p_is(stats.p_value or 0)})."
         lead = f"The model explains {share(stats.r_squared)} of the variation in {response}{about}."
         yield Finding(lead, detail, by_chance)
-    cases, bias, rmse, _ = diagnostics.holdout.row(0)
-    if cases and error:
-        side = "low" if bias > 0 else "high"
-        yield Finding(
-            f"On {cases:,.10g} held-out {'case' if cases == 1 else 'cases'} it is typically {amount(rmse)} off.",
-            f"That compares with {error} on the fitted rows. On average it predicts {amount(abs(bias))} too {side}.",
-            rmse > typical_error(model) * (1.2 + 2 / math.sqrt(cases)),
-        )
+    if error and diagnostics.holdout["n"][0]:
+        yield _held_out(model, *diagnostics.holdout.row(0)[:3])
+
+
+def _held_out(model: Model, cases: float, bias: float, rmse: float) -> Finding:
+    lead = f"On {count_of(cases, 'held-out case')} it is typically {amount(rmse)} off."
+    detail = f"On average it predicts {amount(abs(bias))} too {'low' if bias > 0 else 'high'}."
+    # The held-out error is unweighted, so a weighted one is no yardstick for it.
+    if model.problem.moments._rules.reg_weight:
+        return Finding(lead, detail)
+    error = typical_error(model)
+    worse = rmse > error * (1.2 + 2 / math.sqrt(cases))
+    return Finding(lead, f"That compares with {amount(error)} on the fitted rows. {detail}", worse)
 
 
 def what_matters(model: Model) -> Iterator[Finding]:
@@ -93,13 +106,14 @@ def what_matters(model: Model) -> Iterator[Finding]:
         names, one_only = series([named(one.name) for one in weak]), len(weak) == 1
         if by_size:
             lead = f"{names} {'adds' if one_only else 'each add'} next to nothing to the other predictors."
-            detail = f"Leaving out {'this' if one_only else 'any one'} would lose less than {NEGLIGIBLE:.1%} of the variation."
+            which = "it" if one_only else "any one"
+            detail = f"Leaving {which} out would lose less than {NEGLIGIBLE:.1%} of the variation."
         else:
             lead = (
                 f"{names} {'shows' if one_only else 'show'} no clear effect once the others are allowed for."
             )
             detail = f"That does not prove there is none (p > {1 - model.confidence:.3g})."
-        if (np.nan_to_num(tables.coefficient_figures(solution, model.confidence)["vif"]) > 5).any():
+        if any(factor > OVERLAPPING for factor in inflations(solution).values()):
             detail += " Predictors that overlap can matter together though none does alone."
         yield Finding(lead, detail)
 
@@ -113,7 +127,7 @@ def _described(model: Model, one: Contribution, with_p: bool) -> Finding:
     elif is_free(solution)[one.slopes].any():
         lead = f"{named(one.name)} is estimated under the restrictions{evidence}."
     else:
-        lead = f"{named(one.name)} is fixed by the restrictions."
+        return Finding(f"{named(one.name)} is fixed by the restrictions.")
     if one.alone and not term.factors and len(one.slopes) == 1:
         return Finding(lead, _slope(model, one.slopes[0]))
     if one.alone and len(term.variables) == 1 and term.factors:
@@ -138,7 +152,7 @@ def _slope(model: Model, slope: int) -> str:
         text += f" ({100 * model.confidence:g}% limits {amount(low, digits)} to {amount(high, digits)})"
     if solution.intercept and (at.minimum[column], at.maximum[column]) != (0, 1) and at.cases > 1:
         deviation = deviations(solution)[slope] * math.sqrt(at.cases / (at.cases - 1))
-        text += f"; one standard deviation ({amount(deviation)}), with {amount(abs(estimate) * deviation)}"
+        text += f". One standard deviation, {amount(deviation)}, is worth {amount(abs(estimate) * deviation)}"
     return text + "."
 
 
@@ -150,7 +164,9 @@ def _levels(model: Model, one: Contribution) -> str:
         return "Some of its levels are aliased, so they cannot all be compared."
     family = problem.columns[columns[0]].cell.family
     if sum(cell.family == family for cell in problem.moments._cells) > len(columns):
-        effects["the reference level"] = 0.0
+        factor, design = one.terms[0].factors[0], problem.design
+        reference = observed_levels(design, problem.moments._cells)[factor.key][0]
+        effects[named(f"{factor.name}[{label_of(reference, design.levels[factor.key])}]")] = 0.0
     lowest, *_, highest = sorted(effects, key=effects.__getitem__) * (1 if len(effects) > 1 else 2)
     gap, response = amount(effects[highest] - effects[lowest]), named(problem.names[problem.y])
     return (

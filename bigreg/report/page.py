@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from bigreg.errors import printable
 from bigreg.linear.model import Model
-from bigreg.report import doubts, findings, sections
+from bigreg.report import doubts, findings, sections, suspects
 from bigreg.report.curvature import Curvature
 from bigreg.report.document import Section, count
 from bigreg.report.plots import band, layers, models, scatters
@@ -54,7 +54,7 @@ def page(reading: Reading) -> str:
         "How well the model fits": findings.overall(model, diagnostics),
         "What matters": findings.what_matters(model),
         "Assumptions": doubts.assumptions(model, diagnostics, curvature.bends()),
-        "Rows to look at": doubts.rows_to_see(model, diagnostics),
+        "Rows to look at": suspects.rows_to_see(survey, diagnostics),
         "What was used and left out": findings.left_out(model),
     }
     plates = [
@@ -123,7 +123,7 @@ def _model_plates(model: Model) -> list[Plates]:
     plates = []
     if (size := min(len(model.solution.kept), models.MOST_COEFFICIENTS)) > 1:
         image = image_of(partial(models.draw_coefficients, model=model), height=1.1 + 0.15 * size)
-        guide = "The change in the response that goes with one standard deviation more of each, in standard deviations."
+        guide = "What one standard deviation more of each goes with, in standard deviations of the response."
         plates.append(Plates("Size of the effects", guide if model.solution.intercept else "", [image]))
     if len(model.steps) > 1:
         names = ("adj_r_squared", "aic", "sbc")

@@ -20,6 +20,10 @@ def amount(value: float, digits: int = 3) -> str:
     return document.number(value, digits).replace("-", "−")
 
 
+def hundredths(value: float) -> str:
+    return f"{value:z,.2f}".replace("-", "−")
+
+
 def share(value: float) -> str:
     """A percentage that never rounds to none or to all unless it is that."""
     if 0 < value < 0.001:

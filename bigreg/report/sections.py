@@ -115,7 +115,7 @@ def coefficients_section(model: Model) -> Section | None:
         "p_value": P,
         "conf_low": Field(f"{level} low", short),
         "conf_high": Field(f"{level} high", short),
-        "beta": Field("Beta", lambda beta: f"{beta:.3f}"),
+        "beta": Field("Beta", lambda beta: f"{beta:z.3f}"),
         "vif": Field("VIF", lambda vif: statistic(vif) + ("*" if vif > HIGH_VIF else "")),
     }
     warnings = [f"* VIF above {HIGH_VIF}."] if (frame["vif"] > HIGH_VIF).any() else []

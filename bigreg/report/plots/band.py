@@ -50,7 +50,7 @@ def _scored_at(model: Model, predictor: Node, x: Floats) -> Scored:
 
 def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:
     model, y = quantities.model, quantities.observed
-    x = Quantity(plain(name, 34), lambda _, batch: numbers_of(predictor, batch))
+    x = Quantity("sole", plain(name, 34), lambda _, batch: numbers_of(predictor, batch))
     title, level = "Fit", f"{100 * model.confidence:g}%"
 
     def draw(axes: Axes, survey: Survey) -> None:

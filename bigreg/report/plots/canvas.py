@@ -16,6 +16,9 @@ from bigreg.errors import printable
 # The colours of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREEN, PURPLE, SKY = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"
 INK, GREY, FAINT = "#1f2933", "#66717d", "#e4e7eb"
+ZONE = "#eceef1"
+"""Behind the compressed part of an axis."""
+
 SMALL = 8
 SINGLE = (6.8, 4.8)
 TILE = (3.7, 3.0)

@@ -8,9 +8,12 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from numpy.typing import NDArray
 from PIL import Image as Pixels
+from PIL import ImageColor
 
 from bigreg.report.plots import canvas
 
@@ -36,16 +39,26 @@ def image_of(draw: Callable[[Axes], None], height: float = canvas.TILE[1]) -> Im
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         _fit_margins(axes)
         paper.draw()  # type: ignore[no-untyped-call]
-    pixels = Pixels.frombuffer("RGBA", paper.get_width_height(), paper.buffer_rgba())  # type: ignore[no-untyped-call]
     file = io.BytesIO()
-    paletted = pixels.convert("RGB").quantize(128, Pixels.Quantize.FASTOCTREE)
-    # Averaging leaves the background a shade off the white of the page.
-    paletted.putpalette([255 if value > 250 else value for value in paletted.getpalette() or []])
-    paletted.save(file, "png")
+    _paletted(np.asarray(paper.buffer_rgba())).save(file, "png")  # type: ignore[no-untyped-call]
     description = " against ".join(label for label in (axes.get_ylabel(), axes.get_xlabel()) if label)
     return Image(
         canvas.unescaped(title), canvas.unescaped(description), base64.b64encode(file.getvalue()).decode()
     )
+
+
+def _paletted(pixels: NDArray[np.uint8]) -> Pixels.Image:
+    """A third of the size. The two backgrounds keep their exact colours, which averaging would merge."""
+    exact = [ImageColor.getrgb(colour) for colour in ("white", canvas.ZONE)]
+    reduced = Pixels.fromarray(pixels).convert("RGB").quantize(128, Pixels.Quantize.FASTOCTREE)
+    indices, palette = np.array(reduced), reduced.getpalette() or []
+    for colour in exact:
+        packed = np.array([*colour, 255], np.uint8).view(np.uint32)
+        indices[pixels.view(np.uint32)[..., 0] == packed] = len(palette) // 3
+        palette += colour
+    image = Pixels.fromarray(indices)
+    image.putpalette(palette)
+    return image
 
 
 def _fit_margins(axes: Axes) -> None:

@@ -11,7 +11,7 @@ from bigreg.errors import ModelError, listed, quoted, suggestion
 from bigreg.linear import tables
 from bigreg.linear.model import Model
 from bigreg.report import document
-from bigreg.report.plots import band, canvas, layers, models, scatters, shapes
+from bigreg.report.plots import band, canvas, layers, models, scatters, shapes, subsets
 from bigreg.report.plots.quantities import Quantities
 from bigreg.report.plots.survey import Chart, Survey
 from bigreg.residuals.reading import Reading
@@ -32,7 +32,7 @@ _GALLERIES = {
     "predictors": ("Residuals by predictor", scatters.predictors),
     "partial": ("Partial regression plots", scatters.partials),
 }
-_WITHOUT_ROWS = {"coefficients": models.coefficients, "criteria": models.criteria}
+_WITHOUT_ROWS = {"coefficients": models.coefficients, "criteria": models.criteria, "cp": subsets.cp}
 KINDS = ("panel", *SINGLES, *_GALLERIES, "fit", *_WITHOUT_ROWS)
 
 
@@ -64,9 +64,9 @@ def plot(model: Model, kind: str, open_reading: Callable[[], Reading]) -> Figure
 def _fit(model: Model, open_reading: Callable[[], Reading]) -> Figure:
     predictor = band.sole_predictor(model)
     if predictor is None:
+        formula = quoted(model.problem.design.formula(model.solution.terms))
         raise ModelError(
-            f'"fit" is for a model of one numeric predictor, not {quoted(model.problem.design.formula(model.solution.terms))}. '
-            'Plot "observed" or "partial".'
+            f'"fit" is for a model of one numeric predictor, not {formula}. Plot "observed" or "partial".'
         )
     quantities = Quantities(open_reading())
     return _drawn(quantities, [band.fit(quantities, *predictor)])

@@ -17,7 +17,7 @@ from bigreg.report.plots import canvas
 from bigreg.report.plots.canvas import BLUE, GREY, INK, ORANGE, RED
 from bigreg.report.plots.quantities import CASES, ROW, STUDENTISED, Quantity
 from bigreg.report.plots.scale import Scale
-from bigreg.report.plots.survey import Columns, Survey
+from bigreg.report.plots.survey import EXTREMES, Columns, Survey
 
 LABELLED = 3
 # Even the palest shade stands out from the paper, as a cell may hold a single row.
@@ -34,10 +34,10 @@ def frame(axes: Axes, x: Scale, y: Scale, notes: Iterable[str] = ()) -> None:
     canvas.footnote(axes, [*notes, compressed])
 
 
-def rule(axes: Axes, scale: Scale, slope: float = 0.0, level: float = 0.0, colour: str = GREY) -> None:
-    """A straight line, in enough pieces to follow a compressed scale."""
+def rule(axes: Axes, scale: Scale, slope: float, label: str | None = None) -> None:
+    """A line through the origin, in enough pieces to follow a compressed scale."""
     x = scale.at(np.linspace(-0.04, 1.04, 400))
-    axes.plot(x, level + slope * x, color=colour, linewidth=0.9 if colour == GREY else 1.5, gid="rule")
+    axes.plot(x, slope * x, color=ORANGE, linewidth=1.5, label=label, gid="rule")
 
 
 def dots(axes: Axes, x: Floats, y: Floats, cases: Floats) -> None:
@@ -52,7 +52,9 @@ def cloud(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> str:
     if survey.dense:
         counts = survey.counts[x, y]
         edges = [survey.scales[quantity].edges(survey.bins(quantity)) for quantity in (x, y)]
-        cells = np.ma.masked_equal(counts[:-1, :-1].T, 0)
+        # By their counts, the wide cells of a compressed zone would look like a second peak.
+        areas = np.outer(*(survey.scales[quantity].crowding(survey.bins(quantity)) for quantity in (x, y)))
+        cells = np.ma.masked_equal((counts[:-1, :-1] / areas).T, 0)
         axes.pcolormesh(*edges, cells, cmap=_COLOUR_MAP, norm=LogNorm(*survey.shades), gid="density")
         if x.levels:
             across = axes.get_xaxis_transform()
@@ -139,7 +141,8 @@ def extremes(survey: Survey, *rankings: str) -> tuple[Columns, list[int]]:
     """The rows to ring, and which of them to label: the first few of each ranking."""
     ranked = {**survey.extremes}
     tails = {q: np.append(above, ranked["below"][q]) for q, above in ranked["above"].items()}
-    worst = np.argsort(-np.abs(tails[STUDENTISED]), kind="stable")[: len(ranked["above"][ROW])]
+    once = np.unique(tails[ROW], return_index=True)[1]
+    worst = once[np.argsort(-np.abs(tails[STUDENTISED][once]), kind="stable")][:EXTREMES]
     ranked["residual"] = {quantity: values[worst] for quantity, values in tails.items()}
     labelled = LABELLED if len(rankings) == 1 else LABELLED - 1
     first = [row for name in rankings for row in ranked[name][ROW][:labelled]]
@@ -158,11 +161,11 @@ def mark(axes: Axes, survey: Survey, x: Quantity, y: Quantity, rankings: Sequenc
 
 def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[int]) -> None:
     """Ring rows at their exact values, and number some. The axes must have their limits."""
-    axes.scatter(x, y, 24, facecolors="none", edgecolors=RED, linewidths=1, gid="extremes", zorder=4)
+    axes.scatter(x, y, 52, facecolors="none", edgecolors=RED, linewidths=1.1, gid="extremes", zorder=4)
     box = axes.get_position()
     size = np.multiply(axes.figure.bbox.size, [box.width, box.height]) * 72 / axes.figure.dpi * 0.9
     spots = (axes.transData + axes.transAxes.inverted()).transform(np.column_stack([x, y])) * size
-    taken = [(spots[index], np.array([3.0, 3.0])) for index in labelled]
+    taken = [(spot, np.array([3.5, 3.5])) for spot in spots]
     for index in labelled:
         if np.isnan(spots[index]).any():
             continue
@@ -170,7 +173,7 @@ def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[i
         half = np.array([2.4 * len(text), 4.5])
         offset = _free_offset(spots[index], half, taken, size)
         taken.append((spots[index] + offset, half))
-        leader = {"arrowstyle": "-", "color": RED, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
+        leader = {"arrowstyle": "-", "color": RED, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 4}
         axes.annotate(
             text,
             (x[index], y[index]),
@@ -191,7 +194,7 @@ def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[i
 def _free_offset(spot: Floats, half: Floats, taken: list[tuple[Floats, Floats]], size: Floats) -> Floats:
     """The nearest place for a label, in points, that is inside the axes and on no other."""
     rises = (0, 11, -11, 22, -22, 33, -33)
-    offsets = [np.array([side * (half[0] + 5), rise]) for rise, side in itertools.product(rises, (1, -1))]
+    offsets = [np.array([side * (half[0] + 6), rise]) for rise, side in itertools.product(rises, (1, -1))]
 
     def faults(offset: Floats) -> int:
         centre = spot + offset

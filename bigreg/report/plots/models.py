@@ -1,4 +1,4 @@
-"""Plots that need no rows: the coefficients, the steps of a search, and the best subsets."""
+"""Plots that need no rows: the coefficients, and the steps of a search."""
 
 from __future__ import annotations
 

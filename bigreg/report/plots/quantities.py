@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -20,22 +20,25 @@ from bigreg.residuals.scored import Scored
 MOST_LEVELS = 30
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Quantity:
+    key: str
+    """Tells it from the others, even in another process; users' names could make two labels the same."""
+
     label: str
-    values: Callable[[Scored, pl.DataFrame], Floats]
+    values: Callable[[Scored, pl.DataFrame], Floats] = field(compare=False)
     levels: tuple[str, ...] = ()
     """The names of a categorical's values, which are 0, 1, 2 and so on."""
 
 
 def _variable(label: str, name: str) -> Quantity:
-    return Quantity(label, lambda scored, _: scored[name])
+    return Quantity(name, label, lambda scored, _: scored[name])
 
 
 ROW = Quantity(
-    "Row", lambda scored, _: np.arange(scored.rows.size, dtype=np.float64) + scored.rows.numbers[0]
+    "row", "Row", lambda scored, _: np.arange(scored.rows.size, dtype=np.float64) + scored.rows.numbers[0]
 )
-CASES = Quantity("Cases", lambda scored, _: scored.cases)
+CASES = Quantity("cases", "Cases", lambda scored, _: scored.cases)
 STUDENTISED = _variable("Studentised residual", "sresid")
 LEVERAGE = _variable("Leverage", "hat")
 COOK = _variable("Cook's distance", "cook")
@@ -54,11 +57,13 @@ class Quantities:
 
         self.observed = _variable(f"Observed {self.response}", "y")
         self.predicted = _variable(f"Predicted {self.response}", "pred")
-        self.raw_residual = Quantity("Residual", lambda scored, _: self._denoised(scored["resid"]))
-        weighted = Quantity("Residual × √weight", lambda scored, _: self._denoised(scored["scaled"]))
+        self.raw_residual = Quantity("resid", "Residual", lambda scored, _: self._denoised(scored["resid"]))
+        weighted = Quantity(
+            "scaled", "Residual × √weight", lambda scored, _: self._denoised(scored["scaled"])
+        )
         self.residual = weighted if self.weighted else self.raw_residual
         mean = problem.location.mean[problem.y]
-        self.centred_fit = Quantity("Fit − mean", lambda scored, _: scored["pred"] - mean)
+        self.centred_fit = Quantity("centred", "Fit − mean", lambda scored, _: scored["pred"] - mean)
         self._unit_errors = unit_errors(self.model)
 
     def _denoised(self, residuals: Floats) -> Floats:
@@ -90,10 +95,11 @@ class Quantities:
             codes = scored.rows.codes[factor.key]
             return np.array([*(places.get(level, np.nan) for level in codes.levels), np.nan])[codes.index]
 
+        key = f"levels of {factor.key}"
         if len(levels) > MOST_LEVELS:
-            return Quantity(f"{plain(factor.name, 20)} ({len(levels):,} levels, in order)", values)
+            return Quantity(key, f"{plain(factor.name, 20)} ({len(levels):,} levels, in order)", values)
         labels = tuple(label_of(level, problem.design.levels[factor.key]) for level in levels)
-        return Quantity(plain(factor.name, 34), values, labels)
+        return Quantity(key, plain(factor.name, 34), values, labels)
 
     def partial(self, slope: int) -> tuple[Quantity, Quantity]:
         """A predictor and the response, each less what the other predictors explain of it."""
@@ -107,8 +113,10 @@ class Quantities:
             return scored["pull"][place] * (unit * coefficient) + scored["resid"]
 
         name = plain(self.solution.names[place], 28)
-        return Quantity(f"{name} | others", predictor), Quantity(f"{self.response} | others", response)
+        return Quantity(f"partial x {slope}", f"{name} | others", predictor), Quantity(
+            f"partial y {slope}", f"{self.response} | others", response
+        )
 
 
 def _part(label: str, place: int) -> Quantity:
-    return Quantity(label, lambda scored, _: scored.rows.parts[place])
+    return Quantity(f"part {place}", label, lambda scored, _: scored.rows.parts[place])

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from bigreg.arrays import Floats, Indices
-from bigreg.report.plots.canvas import plain, tick_text
+from bigreg.report.plots.canvas import ZONE, plain, tick_text
 
 TAIL = 0.3
 """The length of a compressed tail, as a share of that of the linear part."""
@@ -57,7 +57,12 @@ class Scale:
         else:
             return cls.linear(minimum, maximum)
         low, high = max(minimum, first - 1.5 * (last - first)), min(maximum, last + 1.5 * (last - first))
-        if maximum - minimum <= 2.5 * (high - low):
+        return cls.bent(minimum, maximum, low, high)
+
+    @classmethod
+    def bent(cls, minimum: float, maximum: float, low: float, high: float) -> Scale:
+        """Compresses what lies outside `low` to `high`, if that would otherwise take most of the axis."""
+        if not low < high or maximum - minimum <= 2.5 * (high - low):
             return cls.linear(minimum, maximum)
         room = TAIL * (high - low)
         bends = _bend(low - minimum, room), _bend(maximum - high, room)
@@ -97,6 +102,11 @@ class Scale:
     def edges(self, bins: int) -> Floats:
         return self.at(np.linspace(0, 1, bins + 1))
 
+    def crowding(self, bins: int) -> Floats:
+        """How many times as wide each bin is as one in the linear part."""
+        start, stop = self.forward([self.minimum, self.maximum])
+        return np.diff(self.edges(bins)) * bins / (stop - start) if self.compressed else np.ones(bins)
+
     def index(self, values: Floats, bins: int) -> Indices:
         """The bin of each value, or `bins` for one that is undefined."""
         place = self.fraction(values)
@@ -126,7 +136,7 @@ class Scale:
     def _shade(self, span: Any, limits: Floats) -> None:
         for bend, ends in zip(self.bends, ((limits[0], self.low), (self.high, limits[1])), strict=True):
             if bend:
-                span(*ends, color="#f0f1f3", linewidth=0, zorder=0)
+                span(*ends, color=ZONE, linewidth=0, zorder=0)
 
     def _ticks(self, limits: Floats, across: bool) -> list[float]:
         low, high = (self.low if self.bends[0] else limits[0]), (self.high if self.bends[1] else limits[1])

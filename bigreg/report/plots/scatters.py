@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from bigreg.report.document import short
 from bigreg.report.importance import is_free, ranked_slopes
+from bigreg.report.phrases import amount
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import GREY, plain
 from bigreg.report.plots.quantities import COOK, LEVERAGE, ROW, STUDENTISED, Quantities, Quantity
-from bigreg.report.plots.scale import Scale
 from bigreg.report.plots.survey import Chart, Survey
 from bigreg.residuals.diagnose import Diagnoser
 
@@ -124,8 +123,7 @@ def cook(_: Quantities) -> Chart:
 
 def observed(quantities: Quantities) -> Chart:
     def guides(axes: Axes, survey: Survey) -> None:
-        scale: Scale = survey.scales[quantities.predicted]
-        layers.rule(axes, scale, slope=1, colour=canvas.ORANGE)
+        layers.rule(axes, survey.scales[quantities.predicted], slope=1)
 
     return scatter("Observed by predicted", quantities.predicted, quantities.observed, guides)
 
@@ -143,7 +141,7 @@ def _partial(quantities: Quantities, slope: int) -> Chart:
     coefficient = float(solution.slopes[slope])
 
     def guides(axes: Axes, survey: Survey) -> None:
-        layers.rule(axes, survey.scales[x], slope=coefficient, colour=canvas.ORANGE)
+        layers.rule(axes, survey.scales[x], slope=coefficient)
 
-    title = f"{plain(solution.names[slope + solution.intercept], 18)}: slope {short(coefficient)}"
+    title = f"{plain(solution.names[slope + solution.intercept], 22)}: slope {amount(coefficient, 4)}"
     return scatter(title, x, y, guides, ("cook",))

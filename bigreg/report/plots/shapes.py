@@ -42,7 +42,7 @@ def quantiles(_: Quantities) -> Chart:
             layers.dots(axes, normal, values, cases)
         across = Scale.linear(normal[0], normal[-1])
         layers.frame(axes, across, survey.scales[STUDENTISED])
-        layers.rule(axes, across, slope=1, colour=ORANGE)
+        layers.rule(axes, across, slope=1)
         # The extreme rows are the first and the last in rank, so their quantiles are exact too.
         ranks = {
             row: sign * quantile
@@ -85,7 +85,7 @@ def histogram(_: Quantities) -> Chart:
 
 
 def spread(quantities: Quantities) -> Chart:
-    """Cleveland's residual-fit spread plot: a model explains much if its fit spreads wider than its residuals."""
+    """Cleveland's residual-fit spread plot: a good fit spreads wider than its residuals."""
     title, both = "Spread of fit and residuals", (quantities.centred_fit, quantities.raw_residual)
 
     def draw(axes: Axes, survey: Survey) -> None:

@@ -75,6 +75,12 @@ def _joined(first: Top, later: Top) -> Top:
     return first if beaten else first + later
 
 
+def _first_bar(reading: Reading) -> float:
+    """Where the number of rows is known, a lot that somewhat more than `MOST_POINTS` of them will pass."""
+    totals = reading.model.problem.moments._totals
+    return 1 - 1.2 * MOST_POINTS / totals.counts.used if reading.own and not totals.pairs else -np.inf
+
+
 class Survey:
     """Describes the fitted rows, or all the rows if they are held out."""
 
@@ -87,7 +93,7 @@ class Survey:
         self._quantities = list(
             dict.fromkeys([ROW, CASES, STUDENTISED, LEVERAGE, COOK, *paired, *self._singles])
         )
-        self._bar = -np.inf
+        self._bar = _first_bar(reading)
         outline = self._outline(riders)
         self.rows, self.dense = outline.rows, outline.rows > MOST_POINTS
         self.extremes = {name: self._named(outline.tops[name].records) for name in _RANKINGS}
@@ -112,6 +118,10 @@ class Survey:
             return Scale.of_levels(quantity.levels)
         if quantity is ROW:
             return Scale.linear(*self.ranges[quantity])
+        if quantity is COOK:
+            # Only the greatest distances are of interest, so they get the room.
+            greatest, top = self.ranges[COOK][1], self.extremes["cook"][COOK]
+            return Scale.bent(0, greatest, 0, min(greatest, 10 * top.min(initial=np.inf)))
         return Scale.around(self.points[quantity], *self.ranges[quantity])
 
     def _values(self, scored: Scored, batch: pl.DataFrame) -> Columns:
@@ -177,14 +187,15 @@ class Survey:
                 counts.append(
                     np.bincount(self.scales[single].index(values[single], FINE_BINS), cases, FINE_BINS + 1)
                 )
-            return np.concatenate(counts, dtype=np.float64)
+            joined = np.concatenate(counts)
+            return joined if self.by_cases else joined.astype(np.min_scalar_type(joined.max()))
 
         shapes: dict[Pair | Quantity, tuple[int, ...]] = {
             (x, y): (self.bins(x) + 1, self.bins(y) + 1) for x, y in self._pairs
         }
         shapes |= dict.fromkeys(self._singles, (FINE_BINS + 1,))
         ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
-        pieces = np.split(reduce(operator.iadd, self.reading.map(work)), ends[:-1])
+        pieces = np.split(reduce(operator.iadd, self.reading.map(work), np.zeros(ends[-1])), ends[:-1])
         return {key: piece.reshape(shape) for (key, shape), piece in zip(shapes.items(), pieces, strict=True)}
 
     @cached_property

@@ -1,0 +1,79 @@
+"""Which rows to look at, in plain words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bigreg.distributions import t_two_sided
+from bigreg.report.doubts import SELDOM
+from bigreg.report.phrases import Finding, amount, series
+from bigreg.report.plots.quantities import LEVERAGE, ROW, STUDENTISED
+from bigreg.report.plots.survey import EXTREMES, Survey
+from bigreg.residuals.diagnose import Findings
+
+INFLUENTIAL = 0.5
+MOST_ROWS = 5
+
+
+def rows_to_see(survey: Survey, diagnostics: Findings) -> Iterator[Finding]:
+    solution, held_out = survey.reading.model.solution, survey.reading.held_out
+    if not solution.sse:
+        return
+    cases = diagnostics.residual_stats.filter(variable="resid")["n"][0]
+    df = solution.df_residual - (not held_out)
+    candidates = diagnostics.outliers.unique("row", keep="first", maintain_order=True)
+    odd = []
+    for row in candidates.iter_rows(named=True):
+        # A row has Cook's distance but no deleted residual if the other residuals are nothing beside its own.
+        size = math.inf if row["sdresid"] is None else abs(row["sdresid"])
+        outlying = bool(df > 0 and cases * t_two_sided(size, df) < SELDOM)
+        if outlying or (row["cook"] or 0) > INFLUENTIAL:
+            odd.append((row, size, outlying))
+    odd.sort(key=lambda item: (-max(item[0]["cook"] or 0, INFLUENTIAL), -item[1]))
+    for row, size, outlying in odd[:MOST_ROWS]:
+        yield _odd_row(row, size, outlying, held_out)
+    if len(odd) > MOST_ROWS:
+        yield Finding("More rows stand out.", "The tables of diagnostics list the most extreme.")
+    alone = None if held_out else _leverage_one(survey)
+    if alone:
+        yield alone
+    if not odd and candidates.height:
+        row, detail = candidates.row(0, named=True), "No residual is larger than chance would give."
+        if row["cook"] is not None:
+            detail += f" The most influential is row {row['row']:,}: {_cook(row['cook'])}."
+        yield Finding(f"No {'other ' if alone else ''}row stands out.", detail)
+
+
+def _cook(value: float) -> str:
+    return f"Cook's distance is {amount(value, 2) if value >= 0.01 else 'under 0.01'}"
+
+
+def _odd_row(row: dict[str, Any], size: float, outlying: bool, held_out: bool) -> Finding:
+    faults = ["lies far from the fit"] if outlying else []
+    if (row["cook"] or 0) > INFLUENTIAL:
+        faults.append(f"{'would have' if held_out else 'has'} a strong pull on the estimates")
+    digits = min(max(4, 3 + int(math.log10(abs(row["y"] / row["resid"]) + 1))), 12)
+    detail = f"It has {amount(row['y'], digits)} where the model predicts {amount(row['pred'], digits)}"
+    if math.isfinite(size):
+        detail += f", {amount(size, 2)} standard errors away"
+    if row["cook"] is not None:
+        detail += f". {_cook(row['cook'])}"
+    return Finding(f"Row {row['row']:,} {' and '.join(faults)}.", f"{detail}.", doubt=True)
+
+
+def _leverage_one(survey: Survey) -> Finding | None:
+    top = survey.extremes["leverage"]
+    rows = np.sort(top[ROW][np.isnan(top[STUDENTISED]) & (top[LEVERAGE] > 0.999)])
+    if not len(rows):
+        return None
+    numbers = [f"{row:,.0f}" for row in rows] + ["perhaps more"] * (len(rows) == EXTREMES)
+    lead = f"Row {numbers[0]} has" if len(rows) == 1 else f"Rows {series(numbers, EXTREMES)} have"
+    return Finding(
+        f"{lead} leverage 1.",
+        "The fit passes through such a row whatever its value, as it does for a level that occurs once.",
+        doubt=True,
+    )
