@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,19 @@ class Bend(NamedTuple):
     p_value: float
 
 
+def _sums_of_squares(slopes: list[int], units: Floats, scored: Scored) -> tuple[int, Floats]:
+    """The rows fitted, and for each square z: Σwz², Σwze, and Σwz times each whitened predictor."""
+    squares = scored.centred[slopes]
+    squares *= units
+    squares *= squares
+    weighted, resid = squares, scored["resid"]
+    if scored.rows.weight is not None or not scored.fitted.all():
+        weighted = squares * np.where(scored.fitted, scored.cases * scored["g"], 0.0)
+        resid = np.where(scored.fitted, resid, 0.0)
+    sums = [np.einsum("ij,ij->i", weighted, squares), weighted @ resid, weighted @ scored.whitened.T]
+    return int(scored.fitted.sum()), np.column_stack(sums)
+
+
 class Curvature:
     """Tries each of the most important numeric terms."""
 
@@ -33,20 +47,8 @@ class Curvature:
         # Only then are the residuals orthogonal to the predictors, as the test takes them to be.
         testable = not reading.held_out and not problem.moments._totals.pairs and solution.df_residual > 1
         self._slopes = numeric[:MOST_TRIED] if testable and solution.sse and not solution.restrictions else []
-        self._units = 1 / deviations(solution)[self._slopes, None]
+        self.summarise = partial(_sums_of_squares, self._slopes, 1 / deviations(solution)[self._slopes, None])
         self._rows, self._sums = 0, np.zeros((len(self._slopes), solution.rank + 2))
-
-    def summarise(self, scored: Scored) -> tuple[int, Floats]:
-        """For each square z: Σwz², Σwze, and Σwz times each whitened predictor."""
-        squares = scored.centred[self._slopes]
-        squares *= self._units
-        squares *= squares
-        weighted, resid = squares, scored["resid"]
-        if scored.rows.weight is not None or not scored.fitted.all():
-            weighted = squares * np.where(scored.fitted, scored.cases * scored["g"], 0.0)
-            resid = np.where(scored.fitted, resid, 0.0)
-        sums = [np.einsum("ij,ij->i", weighted, squares), weighted @ resid, weighted @ scored.whitened.T]
-        return int(scored.fitted.sum()), np.column_stack(sums)
 
     def add(self, parts: Any) -> None:
         self._rows += parts[0]

@@ -30,10 +30,11 @@ def inflations(solution: Solution) -> dict[str, float]:
     if len(groups) < 2:
         return {}
     columns = solution.factor[:, [position for group in groups.values() for position in group]]
-    factor = np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r")
+    factor = np.asarray(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r"))
     inverse, start, found = np.linalg.inv(factor), 0, {}
     for sources, group in groups.items():
-        own = slice(start, start := start + len(group))
+        own = list(range(start, start + len(group)))
+        start += len(group)
         volume = sum(np.log(np.linalg.svdvals(part)).sum() for part in (factor[:, own], inverse[own]))
         found[names[sources]] = float(np.exp(2 * volume / len(group)))
     return dict(sorted(found.items(), key=lambda item: -item[1]))

@@ -12,7 +12,8 @@ from bigreg.distributions import t_two_sided
 from bigreg.report.doubts import SELDOM
 from bigreg.report.phrases import Finding, amount, series
 from bigreg.report.plots.quantities import LEVERAGE, ROW, STUDENTISED
-from bigreg.report.plots.survey import EXTREMES, Survey
+from bigreg.report.plots.reductions import EXTREMES
+from bigreg.report.plots.survey import Survey
 from bigreg.residuals.diagnose import Findings
 
 INFLUENTIAL = 0.5

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
+import polars as pl
 from matplotlib.axes import Axes
 
 from bigreg.arrays import Floats
@@ -48,9 +51,13 @@ def _scored_at(model: Model, predictor: Node, x: Floats) -> Scored:
     return Scored(Scorer(model), rows, Predictors(centred, None, None), np.full(len(x), np.nan), unfitted)
 
 
+def _predictor_values(predictor: Node, _: Scored, batch: pl.DataFrame) -> Floats:
+    return numbers_of(predictor, batch)
+
+
 def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:
     model, y = quantities.model, quantities.observed
-    x = Quantity("sole", plain(name, 34), lambda _, batch: numbers_of(predictor, batch))
+    x = Quantity("sole", plain(name, 34), partial(_predictor_values, predictor))
     title, level = "Fit", f"{100 * model.confidence:g}%"
 
     def draw(axes: Axes, survey: Survey) -> None:
@@ -61,10 +68,8 @@ def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:
         places = survey.scales[x].at(np.linspace(0, 1, 300))
         curve = _scored_at(model, predictor, places)
         axes.plot(places, curve["pred"], color=ORANGE, linewidth=1.6, label="Fit", gid="pred", zorder=3)
-        mean = {"label": f"{level} limits of the mean", "gid": "mcin"}
-        axes.fill_between(
-            places, curve["lmcin"], curve["umcin"], color=ORANGE, alpha=0.3, linewidth=0, **mean
-        )
+        limits, meaning = (curve["lmcin"], curve["umcin"]), f"{level} limits of the mean"
+        axes.fill_between(places, *limits, color=ORANGE, alpha=0.3, linewidth=0, label=meaning, gid="mcin")
         for limit, label in (("licin", f"{level} limits of one case"), ("uicin", None)):
             axes.plot(places, curve[limit], color=INK, linewidth=0.8, linestyle="--", label=label, gid=limit)
         reach = np.concatenate([survey.ranges[y], curve["licin"], curve["uicin"]])

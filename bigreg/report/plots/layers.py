@@ -16,8 +16,9 @@ from bigreg.report.document import count
 from bigreg.report.plots import canvas
 from bigreg.report.plots.canvas import BLUE, GREY, INK, ORANGE, RED
 from bigreg.report.plots.quantities import CASES, ROW, STUDENTISED, Quantity
+from bigreg.report.plots.reductions import EXTREMES, Columns, bins_of
 from bigreg.report.plots.scale import Scale
-from bigreg.report.plots.survey import EXTREMES, Columns, Survey
+from bigreg.report.plots.survey import Survey
 
 LABELLED = 3
 # Even the palest shade stands out from the paper, as a cell may hold a single row.
@@ -51,9 +52,9 @@ def cloud(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> str:
     """Every row, as a dot or in a shaded cell. Gives a note on any rows that have no place."""
     if survey.dense:
         counts = survey.counts[x, y]
-        edges = [survey.scales[quantity].edges(survey.bins(quantity)) for quantity in (x, y)]
+        edges = [survey.scales[quantity].edges(bins_of(quantity)) for quantity in (x, y)]
         # By their counts, the wide cells of a compressed zone would look like a second peak.
-        areas = np.outer(*(survey.scales[quantity].crowding(survey.bins(quantity)) for quantity in (x, y)))
+        areas = np.outer(*(survey.scales[quantity].crowding(bins_of(quantity)) for quantity in (x, y)))
         cells = np.ma.masked_equal((counts[:-1, :-1] / areas).T, 0)
         axes.pcolormesh(*edges, cells, cmap=_COLOUR_MAP, norm=LogNorm(*survey.shades), gid="density")
         if x.levels:
@@ -126,7 +127,8 @@ def _smoothed(x: Floats, y: Floats, cases: Floats, by_level: bool) -> tuple[Floa
         return distinct, np.bincount(index, y * cases) / np.bincount(index, cases)
     if len(x) < 15:
         return x[:0], y[:0]
-    places = np.linspace(*np.quantile(x, [0.02, 0.98], method="nearest"), 40)
+    first, last = np.quantile(x, [0.02, 0.98], method="nearest")
+    places = np.linspace(first, last, 40)
     gaps = x - places[:, None]
     reach = np.maximum(1.05 * np.quantile(np.abs(gaps), 0.75, axis=1, keepdims=True), 0.05)
     weights = cases * (1 - np.abs(gaps / reach).clip(max=1) ** 3) ** 3

@@ -74,7 +74,14 @@ def draw_criterion(axes: Axes, model: Model, name: str) -> None:
         steps, values, color=BLUE, marker="o" if len(steps) <= 40 else "", markersize=3.5, gid="criterion"
     )
     axes.scatter(
-        steps[best], values[best], 110, RED, "*", linewidths=0, label=f"Best: step {best + 1}", zorder=3
+        steps[best],
+        values[best],
+        110,
+        RED,
+        marker="*",
+        linewidths=0,
+        label=f"Best: step {best + 1}",
+        zorder=3,
     )
     _scale_values(axes, values, wide=name == "cp")
     canvas.legend(axes)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from bigreg.arrays import Floats
 from bigreg.formula.coding import label_of, observed_levels
-from bigreg.formula.design import Variable
+from bigreg.formula.design import Level, Variable
 from bigreg.report.importance import ranked_terms
 from bigreg.report.plots.canvas import plain
 from bigreg.residuals.formulas import unit_errors
@@ -27,18 +28,47 @@ class Quantity:
 
     label: str
     values: Callable[[Scored, pl.DataFrame], Floats] = field(compare=False)
+    """A module's function or a `partial` of one: it is pickled, and a closure would bring the source."""
+
     levels: tuple[str, ...] = ()
     """The names of a categorical's values, which are 0, 1, 2 and so on."""
 
 
-def _variable(label: str, name: str) -> Quantity:
-    return Quantity(name, label, lambda scored, _: scored[name])
+def _scored(name: str, scored: Scored, _: pl.DataFrame, *, less: float = 0, times: float = 1) -> Floats:
+    return scored[name] if (less, times) == (0, 1) else (scored[name] - less) * times
 
 
-ROW = Quantity(
-    "row", "Row", lambda scored, _: np.arange(scored.rows.size, dtype=np.float64) + scored.rows.numbers[0]
-)
-CASES = Quantity("cases", "Cases", lambda scored, _: scored.cases)
+def _row_numbers(scored: Scored, _: pl.DataFrame) -> Floats:
+    return np.arange(scored.rows.size, dtype=np.float64) + scored.rows.numbers[0]
+
+
+def _cases(scored: Scored, _: pl.DataFrame) -> Floats:
+    return scored.cases
+
+
+def _part(place: int, scored: Scored, _: pl.DataFrame) -> Floats:
+    return scored.rows.parts[place]
+
+
+def _level_places(key: str, places: Mapping[Level, int], scored: Scored, _: pl.DataFrame) -> Floats:
+    codes = scored.rows.codes[key]
+    return np.array([*(places.get(level, np.nan) for level in codes.levels), np.nan])[codes.index]
+
+
+def _partial_predictor(place: int, unit: float, scored: Scored, _: pl.DataFrame) -> Floats:
+    return scored["pull"][place] * unit
+
+
+def _partial_response(place: int, unit: float, scored: Scored, _: pl.DataFrame) -> Floats:
+    return scored["pull"][place] * unit + scored["resid"]
+
+
+def _variable(label: str, name: str, times: float = 1) -> Quantity:
+    return Quantity(name, label, partial(_scored, name, times=times))
+
+
+ROW = Quantity("row", "Row", _row_numbers)
+CASES = Quantity("cases", "Cases", _cases)
 STUDENTISED = _variable("Studentised residual", "sresid")
 LEVERAGE = _variable("Leverage", "hat")
 COOK = _variable("Cook's distance", "cook")
@@ -52,22 +82,17 @@ class Quantities:
         problem = self.model.problem
         self.response = plain(problem.names[problem.y], 24)
         self.weighted = problem.moments._rules.reg_weight is not None
-        self.exact = not self.solution.sse and not reading.held_out
-        """The residuals of an exact fit are rounding, whose pattern means nothing."""
-
+        # The residuals of an exact fit are rounding, whose pattern means nothing.
+        real = 1 if self.solution.sse or reading.held_out else 0
         self.observed = _variable(f"Observed {self.response}", "y")
         self.predicted = _variable(f"Predicted {self.response}", "pred")
-        self.raw_residual = Quantity("resid", "Residual", lambda scored, _: self._denoised(scored["resid"]))
-        weighted = Quantity(
-            "scaled", "Residual × √weight", lambda scored, _: self._denoised(scored["scaled"])
+        self.raw_residual = _variable("Residual", "resid", real)
+        self.residual = (
+            _variable("Residual × √weight", "scaled", real) if self.weighted else self.raw_residual
         )
-        self.residual = weighted if self.weighted else self.raw_residual
         mean = problem.location.mean[problem.y]
-        self.centred_fit = Quantity("centred", "Fit − mean", lambda scored, _: scored["pred"] - mean)
+        self.centred_fit = Quantity("centred", "Fit − mean", partial(_scored, "pred", less=mean))
         self._unit_errors = unit_errors(self.model)
-
-    def _denoised(self, residuals: Floats) -> Floats:
-        return residuals * 0.0 if self.exact else residuals
 
     def predictors(self) -> dict[str, Quantity]:
         """By name, the most important first. A categorical is one predictor, and so is a polynomial."""
@@ -77,7 +102,10 @@ class Quantities:
         for term in ranked_terms(self.solution):
             if (key := term.pieces[0].family.part) and (key, False) not in found:
                 name = design.parts[key].name
-                found[key, False] = name, _part(plain(name, 34), places[key])
+                found[key, False] = (
+                    name,
+                    Quantity(f"part {key}", plain(name, 34), partial(_part, places[key])),
+                )
             for factor in term.factors:
                 if (factor.key, True) not in found:
                     found[factor.key, True] = factor.name, self._categorical(factor)
@@ -89,34 +117,23 @@ class Quantities:
     def _categorical(self, factor: Variable) -> Quantity:
         problem = self.model.problem
         levels = observed_levels(problem.design, problem.moments._cells)[factor.key]
-        places = {level: place for place, level in enumerate(levels)}
-
-        def values(scored: Scored, _: pl.DataFrame) -> Floats:
-            codes = scored.rows.codes[factor.key]
-            return np.array([*(places.get(level, np.nan) for level in codes.levels), np.nan])[codes.index]
-
+        values = partial(_level_places, factor.key, {level: place for place, level in enumerate(levels)})
         key = f"levels of {factor.key}"
         if len(levels) > MOST_LEVELS:
             return Quantity(key, f"{plain(factor.name, 20)} ({len(levels):,} levels, in order)", values)
         labels = tuple(label_of(level, problem.design.levels[factor.key]) for level in levels)
         return Quantity(key, plain(factor.name, 34), values, labels)
 
-    def partial(self, slope: int) -> tuple[Quantity, Quantity]:
+    def partial_axes(self, slope: int) -> tuple[Quantity, Quantity]:
         """A predictor and the response, each less what the other predictors explain of it."""
         place, coefficient = slope + self.solution.intercept, self.solution.slopes[slope]
         unit = self._unit_errors[place] ** -2
-
-        def predictor(scored: Scored, _: pl.DataFrame) -> Floats:
-            return scored["pull"][place] * unit
-
-        def response(scored: Scored, _: pl.DataFrame) -> Floats:
-            return scored["pull"][place] * (unit * coefficient) + scored["resid"]
-
         name = plain(self.solution.names[place], 28)
-        return Quantity(f"partial x {slope}", f"{name} | others", predictor), Quantity(
-            f"partial y {slope}", f"{self.response} | others", response
+        across, up = (
+            partial(_partial_predictor, place, unit),
+            partial(_partial_response, place, unit * coefficient),
         )
-
-
-def _part(label: str, place: int) -> Quantity:
-    return Quantity(f"part {place}", label, lambda scored, _: scored.rows.parts[place])
+        return (
+            Quantity(f"partial x {slope}", f"{name} | others", across),
+            Quantity(f"partial y {slope}", f"{self.response} | others", up),
+        )

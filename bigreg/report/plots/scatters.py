@@ -137,7 +137,7 @@ def partials(quantities: Quantities) -> Gallery:
 
 def _partial(quantities: Quantities, slope: int) -> Chart:
     solution = quantities.solution
-    x, y = quantities.partial(slope)
+    x, y = quantities.partial_axes(slope)
     coefficient = float(solution.slopes[slope])
 
     def guides(axes: Axes, survey: Survey) -> None:

@@ -10,9 +10,10 @@ from bigreg.arrays import Floats
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import BLUE, ORANGE
 from bigreg.report.plots.quantities import CASES, ROW, STUDENTISED, Quantities
+from bigreg.report.plots.reductions import FINE_BINS
 from bigreg.report.plots.scale import Scale
 from bigreg.report.plots.scatters import nothing_to_show
-from bigreg.report.plots.survey import FINE_BINS, Chart, Survey
+from bigreg.report.plots.survey import Chart, Survey
 
 _BARS = 60
 

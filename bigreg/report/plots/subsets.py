@@ -45,8 +45,8 @@ def cp(model: Model) -> Figure:
     figure, (axes,) = canvas.grid(1)
     canvas.entitle(axes, "Cp by size", "Coefficients in the model", "Mallows's Cp")
     axes.scatter(x, y, 18, BLUE, alpha=0.8, linewidths=0, gid="points", zorder=2)
-    axes.scatter(x[0], y[0], 130, RED, "*", linewidths=0, label="Least Cp", gid="best", zorder=3)
-    axes.scatter(solution.rank, own, 150, "none", "s", edgecolors=INK, label="This fit", gid="own")
+    axes.scatter(x[0], y[0], 130, RED, marker="*", linewidths=0, label="Least Cp", gid="best", zorder=3)
+    axes.scatter(solution.rank, own, 150, "none", marker="s", edgecolors=INK, label="This fit", gid="own")
     sizes, values = np.append(x, solution.rank), np.append(y, own)
     notes = [
         f"Least Cp: {series([plain(term, 18) for term in subsets['terms'][0]], 4)}.",

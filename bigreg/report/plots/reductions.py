@@ -1,0 +1,143 @@
+"""What each pass of a survey makes of one run of rows.
+
+These hold no source and change no state, so they can be pickled and run wherever the rows are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from bigreg.arrays import Floats
+from bigreg.report.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
+from bigreg.report.plots.scale import Scale
+from bigreg.residuals.scored import Scored
+from bigreg.residuals.summaries import Top
+
+MOST_POINTS = 5_000
+BINS = 72
+FINE_BINS = 2_400
+EXTREMES = 10
+RANKINGS: dict[str, tuple[Quantity, int]] = {
+    "cook": (COOK, 1),
+    "leverage": (LEVERAGE, 1),
+    "above": (STUDENTISED, 1),
+    "below": (STUDENTISED, -1),
+}
+
+Pair = tuple[Quantity, Quantity]
+Columns = dict[Quantity, Floats]
+
+
+def bins_of(quantity: Quantity) -> int:
+    return len(quantity.levels) or BINS
+
+
+@dataclass(frozen=True)
+class Measurer:
+    """The quantities on the fitted rows, or on all the rows if they are held out."""
+
+    quantities: Sequence[Quantity]
+    held_out: bool
+
+    def __call__(self, scored: Scored, batch: pl.DataFrame) -> Columns:
+        described = ~np.isnan(scored["pred"]) & (scored.cases > 0) if self.held_out else scored.fitted
+        rows = slice(None) if described.all() else described
+        with np.errstate(all="ignore"):
+            return {quantity: _finite(quantity.values(scored, batch)[rows]) for quantity in self.quantities}
+
+
+def _finite(values: Floats) -> Floats:
+    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the first pass learns. Those of runs of rows add up."""
+
+    rows: int
+    minimum: Floats
+    maximum: Floats
+    tops: dict[str, Top]
+
+    def __add__(self, later: Outline) -> Outline:
+        tops = {name: _joined(top, later.tops[name]) for name, top in self.tops.items()}
+        ranges = np.fmin(self.minimum, later.minimum), np.fmax(self.maximum, later.maximum)
+        return Outline(self.rows + later.rows, *ranges, tops)
+
+
+def _joined(first: Top, later: Top) -> Top:
+    beaten = len(first.sizes) == first.count and not (later.sizes > first.sizes[-1]).any()
+    return first if beaten else first + later
+
+
+@dataclass(frozen=True)
+class Outliner:
+    """The first pass: the outline, and the summary of each rider."""
+
+    measure: Measurer
+    kept_share: float
+    """Of all the rows, a share that is sure to hold `MOST_POINTS` of them, or all."""
+
+    riders: Sequence[Callable[[Scored], Any]]
+
+    def __call__(self, scored: Scored, batch: pl.DataFrame) -> tuple[Outline, list[Any]]:
+        return self._outline(self.measure(scored, batch)), [summarise(scored) for summarise in self.riders]
+
+    def _outline(self, values: Columns) -> Outline:
+        columns = list(values.values())
+        tops = {
+            name: Top.of(EXTREMES, sign * values[quantity], columns)
+            for name, (quantity, sign) in RANKINGS.items()
+        }
+        # Multiples of the golden ratio spread the kept rows evenly, whatever the batches.
+        lots = values[ROW] * ((5**0.5 - 1) / 2)
+        lots -= np.floor(lots)
+        hopeful = np.flatnonzero(lots >= 1 - self.kept_share)
+        tops["kept"] = Top.of(MOST_POINTS, lots[hopeful], [column[hopeful] for column in columns])
+        minimum, maximum = (
+            np.array([pick.reduce(column, initial=np.nan) for column in columns])
+            for pick in (np.fmin, np.fmax)
+        )
+        return Outline(len(lots), minimum, maximum, tops)
+
+
+@dataclass(frozen=True)
+class Binner:
+    """The second pass: the cases in every bin of every plot, end to end in one array."""
+
+    measure: Measurer
+    scales: Mapping[Quantity, Scale]
+    pairs: Sequence[Pair]
+    singles: Sequence[Quantity]
+    by_cases: bool
+
+    @property
+    def shapes(self) -> dict[Pair | Quantity, tuple[int, ...]]:
+        """Along each axis, a last bin has the cases whose value is undefined."""
+        shapes: dict[Pair | Quantity, tuple[int, ...]] = {
+            (x, y): (bins_of(x) + 1, bins_of(y) + 1) for x, y in self.pairs
+        }
+        return shapes | dict.fromkeys(self.singles, (FINE_BINS + 1,))
+
+    def __call__(self, scored: Scored, batch: pl.DataFrame) -> NDArray[Any]:
+        values = self.measure(scored, batch)
+        cases = values[CASES] if self.by_cases else None
+        paired = {quantity for pair in self.pairs for quantity in pair}
+        places = {one: self.scales[one].index(values[one], bins_of(one)) for one in paired}
+        counts = []
+        for x, y in self.pairs:
+            cells = places[x] * (bins_of(y) + 1)
+            cells += places[y]
+            counts.append(np.bincount(cells, cases, (bins_of(x) + 1) * (bins_of(y) + 1)))
+        for single in self.singles:
+            cells = self.scales[single].index(values[single], FINE_BINS)
+            counts.append(np.bincount(cells, cases, FINE_BINS + 1))
+        joined = np.concatenate(counts)
+        # The narrowest type, as the counts may have to travel between processes.
+        return joined if self.by_cases else joined.astype(np.min_scalar_type(joined.max()))
