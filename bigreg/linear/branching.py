@@ -71,8 +71,8 @@ def search(root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking) ->
         nodes = nodes.at(ranking.could_improve(nodes))
         if (visited := visited + len(nodes.rank)) > MAX_NODES:
             raise ModelError(
-                f"the search passed its limit of {MAX_NODES:,} branches, as too many subsets fit about equally "
-                'well. Narrow it with sizes= or include=, or use method="stepwise" or br.lasso.'
+                f"the search passed its limit of {MAX_NODES:,} branches, as too many subsets fit about "
+                'equally well. Narrow it with sizes= or include=, or use method="stepwise" or br.lasso.'
             )
         for rest, refusing, taking in _branches(nodes, shape, needs):
             whole = taking.at(taking.needed & ~taking.taken == 0)
@@ -118,7 +118,7 @@ def _branches(nodes: Nodes, shape: Widths, needs: Sets) -> Iterator[tuple[Widths
         columns = np.column_stack([columns, np.full(len(chosen), sum(shape))])
         factor = np.take_along_axis(part.factor, columns[:, None, :], axis=2)
         part = part._replace(
-            factor=np.linalg.qr(factor, mode="r"),
+            factor=np.asarray(np.linalg.qr(factor, mode="r")),
             sizes=np.take_along_axis(part.sizes, columns, axis=1),
             open=np.take_along_axis(part.open, _moved_back(len(shape), chosen, 1), axis=1),
         )
@@ -170,7 +170,7 @@ def _taking_last(nodes: Nodes, width: int, needs: Sets) -> Nodes:
 
 
 def _same_height(nodes: Nodes, width: int) -> Nodes:
-    """One row more than columns, whatever the width just decided, so that nodes of one shape can be joined."""
+    """One row more than columns, whatever the width just decided, so that nodes of a shape can be joined."""
     if width == 1:
         return nodes
     return nodes._replace(factor=np.pad(np.linalg.qr(nodes.factor, mode="r"), ((0, 0), (0, 1), (0, 0))))

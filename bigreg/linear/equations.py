@@ -72,7 +72,7 @@ class Echelon:
         return True
 
     def _add(self, form: Form) -> None:
-        pivot = max(sorted(form.keys() - {CONSTANT}), key=lambda j: abs(form[j]) * self._scales[j])
+        pivot = max(sorted(form.keys() - {CONSTANT}), key=lambda j: abs(form[j]) * self._scales.item(j))
         form = combined({}, form, 1 / form[pivot])
         for other, row in self.rows.items():
             if pivot in row:

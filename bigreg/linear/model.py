@@ -102,7 +102,8 @@ class Model:
         for outer, inner in ((a, b) for a in remaining for b in terms if a.contains(b)):
             if self.problem.design.hierarchy:
                 raise ModelError(
-                    f"{quoted(outer.name)} contains {quoted(inner.name)}. Drop it too, or fit with hierarchy=False."
+                    f"{quoted(outer.name)} contains {quoted(inner.name)}. "
+                    "Drop it too, or fit with hierarchy=False."
                 )
         return self._changed(remaining, terms)
 

@@ -31,7 +31,8 @@ def problem_notes(problem: Problem) -> Iterator[str]:
         if family.factors and (
             empty := math.prod(len(levels[key]) for key in family.factors) - observed[family]
         ):
-            yield f"{quoted(term.name)} has {count_of(empty, 'combination')} of levels that no fitted row has."
+            combinations = count_of(empty, "combination")
+            yield f"{quoted(term.name)} has {combinations} of levels that no fitted row has."
 
 
 def problem_warnings(problem: Problem) -> Iterator[str]:
@@ -39,8 +40,8 @@ def problem_warnings(problem: Problem) -> Iterator[str]:
     if design.factors:
         for key, levels in observed_levels(design, moments._cells).items():
             if len(levels) == 1:
-                name = quoted(design.factors[key].name)
-                yield f"{name} has the one level {quoted(levels[0])} on the fitted rows, so it explains nothing."
+                name, level = quoted(design.factors[key].name), quoted(levels[0])
+                yield f"{name} has the one level {level} on the fitted rows, so it explains nothing."
     counts = moments._totals.counts
     if design is not moments._design and counts.incomplete:
         whole = moments._design
@@ -58,8 +59,8 @@ def problem_warnings(problem: Problem) -> Iterator[str]:
 
 def aliasing_warnings(problem: Problem, aliased: list[int]) -> Iterator[str]:
     if aliased:
-        names, one = listed(problem.names[j] for j in aliased), len(aliased) == 1
-        yield f"{names} {'is' if one else 'are'} aliased: a linear combination of earlier terms, with no estimate."
+        names, verb = listed(problem.names[j] for j in aliased), "is" if len(aliased) == 1 else "are"
+        yield f"{names} {verb} aliased: a linear combination of earlier terms, with no estimate."
 
 
 def solution_warnings(solution: Solution) -> Iterator[str]:

@@ -220,7 +220,7 @@ def _by_significance(chosen: Iterable[int], f: Floats, df1: Floats, df2: Floats)
     chosen = list(chosen)
     if len({df1[i] for i in chosen}) <= 1:
         return sorted(chosen, key=lambda i: -f[i])
-    return sorted(chosen, key=lambda i: (log_f_tail(f[i], df1[i], df2[i]), df1[i]))
+    return sorted(chosen, key=lambda i: (log_f_tail(f.item(i), df1.item(i), df2.item(i)), df1[i]))
 
 
 def _first_tolerated(sweep: Sweep, units: Iterable[int], tolerance: float) -> Move:

@@ -164,7 +164,7 @@ def solve(problem: Problem, terms: Iterable[Term]) -> Solution:
     ordered = tuple(term for term in problem.design.terms if term in chosen)
     kept, factor, inverse, fitted, residual = screen(problem, problem.columns_of(ordered), [y])
     # Elimination finds nothing to do on a triangle, so this is back substitution.
-    slopes = np.linalg.solve(factor, fitted[:, 0])
+    slopes = np.asarray(np.linalg.solve(factor, fitted[:, 0]), np.float64)
     sse, explained = float(np.sum(residual**2)), float(np.sum(fitted**2))
     if is_constant(problem, y):
         slopes, sse, explained = np.zeros_like(slopes), 0.0, 0.0

@@ -5,7 +5,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
@@ -70,4 +69,7 @@ def _contrasts(cell: Cell, contrasted: Sequence[str], levels: Mapping[str, list[
     """The values on the cell's rows of the products of "this level, less the first"."""
     own = dict(cell.levels)
     indicators = (np.array([level == own[key] for level in levels[key]], np.float64) for key in contrasted)
-    return reduce(np.kron, (indicator[1:] - indicator[0] for indicator in indicators), np.ones(1))
+    products: Floats = np.ones(1)
+    for indicator in indicators:
+        products = np.outer(products, indicator[1:] - indicator[0]).ravel()
+    return products

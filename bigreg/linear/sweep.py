@@ -116,7 +116,7 @@ class Sweep:
         firsts = self._firsts[units]
         with np.errstate(all="ignore"):
             changes = self.matrix[firsts, self._y] ** 2 / np.abs(self.matrix[firsts, firsts])
-        for position in np.flatnonzero(self.widths[units] != 1):
+        for position in np.flatnonzero(self.widths[units] != 1).tolist():
             columns = self.columns[units[position]]
             reach = self.matrix[columns, self._y]
             changes[position] = abs(reach @ np.linalg.lstsq(self.matrix[np.ix_(columns, columns)], reach)[0])
@@ -137,7 +137,7 @@ class Sweep:
     def tolerances(self, units: Sequence[int]) -> Floats:
         """For units outside the model, the least share of a column's variance that the others leave."""
         tolerances = self.matrix.diagonal()[self._firsts[units]]
-        for position in np.flatnonzero(self.widths[units] != 1):
+        for position in np.flatnonzero(self.widths[units] != 1).tolist():
             columns = self.columns[units[position]]
             tolerances[position] = (
                 np.linalg.eigvalsh(self.matrix[np.ix_(columns, columns)])[0] if columns else 0

@@ -102,7 +102,7 @@ def _nests_null_model(solution: Solution) -> bool:
         np.linalg.norm(solution.factor, axis=0),
     )
     free = np.linalg.qr(scale[:, None] * solution.root)[0]
-    targets = np.column_stack([scale * solution.theta, np.eye(len(scale), solution.intercept)])
+    targets = np.column_stack([scale * solution.theta, np.eye(len(scale), int(solution.intercept))])
     left = targets - free @ (free.T @ targets)
     return bool(np.all(np.linalg.norm(left, axis=0) <= 1e-9 * np.linalg.norm(targets, axis=0)))
 
