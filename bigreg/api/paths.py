@@ -1,0 +1,112 @@
+"""The verbs that trace coefficient paths, and their result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import polars as pl
+
+from bigreg.api.intake import problem_for
+from bigreg.api.model_sections import path_sections
+from bigreg.errors import ModelError, warn
+from bigreg.linear import remarks
+from bigreg.linear.components import partial_least_squares, principal_components
+from bigreg.linear.least_angle import least_angle
+from bigreg.linear.paths import Traced, Tracer
+from bigreg.linear.ridge import ridge_constants, ridge_trace
+from bigreg.moments.plan import Options
+from bigreg.report.document import Printable, Summary
+from bigreg.residuals.augment import augmented
+from bigreg.residuals.formulas import outputs
+from bigreg.residuals.reading import Reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(Printable):
+    """A sequence of models, from `br.lar`, `br.lasso`, `br.ridge`, `br.pcr` or `br.pls`."""
+
+    _traced: Traced
+    _title: str
+
+    @property
+    def steps(self) -> pl.DataFrame:
+        """A row for each step, counted from 0, with `sigma` and the criteria."""
+        return self._traced.steps()
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """`step, term, estimate` in the data's units, and for ridge `vif`."""
+        return self._traced.coefficients()
+
+    @property
+    def chosen(self) -> int:
+        """The best step: by cross-validation if there are folds, else by SBC."""
+        return self._traced.chosen
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was detected, assumed or dropped, and why."""
+        return (*remarks.problem_notes(self._traced.problem), *self._traced.warnings())
+
+    def predict(self, source: Any, step: int | None = None) -> pl.LazyFrame:
+        """The rows plus `pred`, by default at the chosen step."""
+        model = self._traced.predictor(self.chosen if step is None else step)
+        return augmented(Reading.for_prediction(model, source), outputs(model, "pred"))
+
+    def plot(self) -> Figure:
+        """The standardised coefficients along the path, as a matplotlib Figure."""
+        from bigreg.report.plots.paths import path_plot
+
+        coefficients = self._traced.coefficients(with_beta=True)
+        return path_plot(coefficients, title=self._title, chosen=self.chosen, k=self._traced.trace.k)
+
+    def summary(self) -> Summary:
+        """The steps, and the coefficients of the chosen one."""
+        return Summary.of(path_sections(self._traced, self._title, self.notes))
+
+
+def lar(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
+    """Least angle regression on standardised predictors. Each step brings in one more column."""
+    return _path(
+        source, formula, options, "br.lar", "Least angle regression", partial(least_angle, lasso=False)
+    )
+
+
+def lasso(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
+    """The whole LASSO path on standardised predictors, with a step wherever a column enters or leaves."""
+    return _path(source, formula, options, "br.lasso", "LASSO", partial(least_angle, lasso=True))
+
+
+def ridge(
+    source: Any, formula: str | None = None, *, k: float | Iterable[float], **options: Unpack[Options]
+) -> Path:
+    """Ridge regression, with a step for each `k` that is added to the diagonal of the correlations."""
+    tracer = partial(ridge_trace, k=ridge_constants(k))
+    return _path(source, formula, options, "br.ridge", "Ridge regression", tracer)
+
+
+def pcr(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
+    """Regression on the principal components of the standardised predictors. Step j has the first j."""
+    return _path(source, formula, options, "br.pcr", "Principal components regression", principal_components)
+
+
+def pls(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
+    """Partial least squares for one response, on standardised predictors. Step j has j components."""
+    return _path(source, formula, options, "br.pls", "Partial least squares", partial_least_squares)
+
+
+def _path(source: Any, formula: str | None, options: Options, verb: str, title: str, tracer: Tracer) -> Path:
+    if options.get("groups"):
+        raise ModelError(
+            f"{verb} treats each column alone, so it takes no groups=. Use br.fit or br.subsets."
+        )
+    traced = Traced.of(problem_for(source, formula, options, verb, lambda design: design), tracer)
+    for message in traced.warnings():
+        warn(message)
+    return Path(traced, title)

@@ -1,0 +1,136 @@
+"""The verb that fits and analyses a full quadratic, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack
+
+import polars as pl
+
+from bigreg.api.intake import problem_for
+from bigreg.api.model_sections import surface_sections
+from bigreg.api.results import Fit
+from bigreg.arrays import figures
+from bigreg.errors import FormulaError, ModelError, listed, warn
+from bigreg.formula.design import Design
+from bigreg.linear.methods import require_confidence
+from bigreg.linear.model import Model
+from bigreg.linear.quadratic_design import Quadratic
+from bigreg.linear.surface import Surface
+from bigreg.moments.moments import Moments
+from bigreg.moments.plan import Options
+from bigreg.report.document import Printable, Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResponseSurface(Printable):
+    """A quadratic and its shape, from `br.response_surface`. Predictions hold covariates at their means."""
+
+    _model: Model
+    _surface: Surface
+
+    @property
+    def fit(self) -> Fit:
+        """The quadratic in the data's units, for `predict`, `lack_of_fit` and the rest."""
+        return Fit(self._model)
+
+    @property
+    def coding(self) -> pl.DataFrame:
+        """`factor, midpoint, half_range`: a coded factor is (value − midpoint)/half_range."""
+        return self._surface.coding()
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """`term, estimate, std_error, t, p_value` in the data's units, and the `coded` estimate."""
+        uncoded = self.fit.coefficients.select("term", "estimate", "std_error", "t", "p_value")
+        return uncoded.with_columns(figures("coded", self._surface.coded_estimates()))
+
+    @property
+    def tests(self) -> pl.DataFrame:
+        """What the linear, quadratic and cross-product terms add, in that order."""
+        return self._surface.tests()
+
+    @property
+    def factor_tests(self) -> pl.DataFrame:
+        """For each factor, the joint test of all the terms that hold it."""
+        return self._surface.factor_tests()
+
+    @property
+    def stationary_point(self) -> pl.DataFrame:
+        """`factor, coded, value` where the gradient is 0."""
+        return self._surface.stationary_point()
+
+    @property
+    def stationary_response(self) -> float | None:
+        """The prediction at the stationary point."""
+        return self._surface.stationary_response()
+
+    @property
+    def shape(self) -> str | None:
+        """One of "maximum", "minimum", "saddle" and "flat"; None if a term of the quadratic is aliased."""
+        return self._surface.kind
+
+    @property
+    def eigen(self) -> pl.DataFrame:
+        """`axis, factor, eigenvalue, loading`: the curvature along each principal axis, in coded units."""
+        return self._surface.eigen()
+
+    def ridge(
+        self, goal: Literal["maximum", "minimum"] = "maximum", *, radii: float | Iterable[float] | None = None
+    ) -> pl.DataFrame:
+        """The best point at each coded distance from the midpoints, by default 0 to 1 in steps of 0.1."""
+        return self._surface.ridge(goal, radii)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was detected, assumed or dropped, and why."""
+        return (*self._model.notes, *self._surface.notes())
+
+    def summary(self) -> Summary:
+        """The tests, the coefficients and the stationary point."""
+        return Summary.of(surface_sections(self._model, self._surface, self.coefficients, self.notes))
+
+
+def response_surface(
+    source: Any,
+    formula: str | None = None,
+    *,
+    covariates: str | Iterable[str] = (),
+    confidence: float = 0.95,
+    **options: Unpack[Options],
+) -> ResponseSurface:
+    """Fit the full quadratic in the numeric terms of a formula such as "y ~ a + b", as SAS's PROC RSREG.
+
+    Categoricals, and the terms that `covariates` names, enter as they are.
+    """
+    require_confidence(confidence)
+    names = (
+        list(covariates)
+        if isinstance(covariates, Iterable) and not isinstance(covariates, str)
+        else covariates
+    )
+    missing = source._rules.missing if isinstance(source, Moments) else options.get("missing")
+    if missing in ("pairwise", "mean"):
+        raise ModelError('a factor and its square must come from whole rows. Use missing="listwise".')
+
+    def expanded(design: Design) -> Design:
+        full = Quadratic.of(design, names).expanded(design)
+        if isinstance(source, Moments):
+            _require_terms(source, full)
+        return full
+
+    problem = problem_for(source, formula, options, "br.response_surface", expanded)
+    model = Model.of(problem, None, confidence)
+    surface = Surface(model.solution, Quadratic.of(problem.design, names))
+    for message in (*model.warnings, *surface.warnings()):
+        warn(message)
+    return ResponseSurface(model, surface)
+
+
+def _require_terms(moments: Moments, design: Design) -> None:
+    held = set(moments._design.families)
+    if absent := [term.name for term in design.terms if term.pieces[0].family not in held]:
+        raise FormulaError(
+            f"the moments do not hold {listed(absent)}. Accumulate again with the full quadratic."
+        )

@@ -1,0 +1,40 @@
+"""Ridge regression on the correlation matrix, as SAS's RIDGE= option."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bigreg.arrays import Floats
+from bigreg.errors import ModelError
+from bigreg.linear import remarks
+from bigreg.linear.methods import require_number
+from bigreg.linear.standardised import Standardised, Trace
+from bigreg.moments.rows import LARGEST
+
+
+def ridge_constants(k: float | Iterable[float]) -> Floats:
+    values = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
+    if not values:
+        raise ModelError("k= is empty. Give one ridge constant or several, as in k=[0, 0.01, 0.1].")
+    for value in values:
+        require_number("k", value, 0, LARGEST)
+    return np.array(values, np.float64)
+
+
+def ridge_trace(data: Standardised, k: Floats) -> Trace:
+    """beta = (r + kI)⁻¹r_xy. At k = 0 it is least squares, in which an aliased column has no estimate."""
+    slopes, df, vif = _shrunk(data, k)
+    aliased = sorted(set(data.columns) - set(data.independent))
+    if not aliased or k.all():
+        return Trace(slopes, df, k=k, vif=vif)
+    plain = k == 0
+    slopes[plain], df[plain], vif[plain] = _shrunk(Standardised(data.problem, data.independent), k[plain])
+    warnings = tuple(f"At k = 0, {text}" for text in remarks.aliasing_warnings(data.problem, aliased))
+    return Trace(slopes, df, k=k, vif=vif, warnings=warnings)
+
+
+def _shrunk(data: Standardised, k: Floats) -> tuple[Floats, Floats, Floats]:
+    """The slopes, the trace of the hat matrix, and the diagonal of (r + kI)⁻¹r(r + kI)⁻¹."""
+    values, axes, response = data.spectrum
+    gains = values / (values**2 + k[:, None])
+    return data.slopes(gains * response @ axes), gains @ values, data.spread(gains**2 @ axes**2)
