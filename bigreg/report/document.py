@@ -21,13 +21,25 @@ _LABEL_WIDTH = 30
 Format = Callable[[Any], str]
 
 
+def precise(value: float, digits: int) -> str:
+    """With at least this many significant digits."""
+    scientific = f"{value:.{digits - 1}e}"
+    if value == 0 or not math.isfinite(value):
+        return f"{value:zg}"
+    # The exponent is that of the rounded value, so that 0.999999 does not gain a digit.
+    exponent = int(scientific.partition("e")[2])
+    return f"{value:,.{max(0, digits - 1 - exponent)}f}" if -4 <= exponent < max(9, digits) else scientific
+
+
 def number(value: float, digits: int = 5) -> str:
-    size = abs(value)
-    if size == 0:
-        return "0"
-    if not 1e-4 <= size < 1e9:
-        return f"{value:.{min(digits, 4) - 1}e}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(size)))}f}"
+    """An exponent takes the place of some digits."""
+    return precise(value, digits if 1e-4 <= abs(value) < 1e9 else min(digits, 4))
+
+
+def digits_to_tell(first: float, second: float) -> int:
+    """The significant digits that show the gap between two close values to two digits; 0 if not close."""
+    size, gap = max(abs(first), abs(second)), abs(first - second)
+    return min(2 + math.ceil(math.log10(size / gap)), 15) if 0 < gap < size / 10 else 0
 
 
 def short(value: float) -> str:

@@ -20,6 +20,9 @@ from bigreg.report.sections import HIGH_VIF
 from bigreg.residuals.diagnose import Findings
 
 SELDOM = 0.01
+SOMETIMES = 0.05
+"""Between the two, a departure is mentioned but not marked as a doubt."""
+
 LEAST_SHARE = 0.01
 LEAST_SWING = 0.15
 LEAST_SKEWNESS, LEAST_KURTOSIS = 0.5, 1.0
@@ -27,7 +30,9 @@ LEAST_AUTOCORRELATION = 0.1
 FEW_CASES = 50
 
 
-def assumptions(model: Model, diagnostics: Findings, bends: Sequence[Bend]) -> Iterator[Finding]:
+def assumptions(
+    model: Model, diagnostics: Findings, bends: Sequence[Bend], held_out: bool
+) -> Iterator[Finding]:
     if not model.solution.sse:
         yield Finding("With no residuals, the assumptions cannot be checked.")
         return
@@ -35,7 +40,8 @@ def assumptions(model: Model, diagnostics: Findings, bends: Sequence[Bend]) -> I
         _linearity(bends),
         _equal_variance(model, diagnostics),
         _normality(model, diagnostics),
-        _independence(model, diagnostics),
+        # The errors of new rows need not average zero, and their bias would pass for correlation.
+        None if held_out else _independence(model, diagnostics),
         _collinearity(model),
     ]
     yield from sorted((check for check in checks if check), key=lambda check: not check.doubt)
@@ -49,9 +55,17 @@ def _linearity(bends: Sequence[Bend]) -> Finding | None:
     curved = [bend for bend in bends if bend.p_value * len(bends) < SELDOM and bend.share >= LEAST_SHARE]
     if not curved:
         tried = f"Of the {len(bends)} squared terms tried, the best" if len(bends) > 1 else "A squared term"
-        chance = ", which could be chance" if bends[0].share >= LEAST_SHARE else ""
         gain = f"would remove {share(bends[0].share)} of the residual variation"
-        return Finding("No clear curvature.", f"{tried} {gain}{chance}.")
+        if bends[0].share < LEAST_SHARE:
+            return Finding("No clear curvature.", f"{tried} {gain}.")
+        p_value = min(bends[0].p_value * len(bends), 1.0)
+        lead = (
+            f"Some sign of curvature in {named(bends[0].name)}."
+            if p_value < SOMETIMES
+            else "No clear curvature."
+        )
+        allowing = ", allowing for the number tried" if len(bends) > 1 else ""
+        return Finding(lead, f"{tried} {gain} ({p_is(p_value)}{allowing}).")
     return Finding(
         f"The relation with {series([named(bend.name) for bend in curved])} looks curved.",
         f"Adding the square of {named(curved[0].name)} would remove {share(curved[0].share)} of the residual "
@@ -67,7 +81,7 @@ def _equal_variance(model: Model, diagnostics: Findings) -> Finding | None:
     # The standard deviation of the variance that the predictors foretell, over its mean. R² alone would
     # hide a strong trend under heavy tails.
     swing = math.sqrt(test["value"] * max((diagnostics.normality["value"][1] or 0) + 2, 0))
-    if test["p_value"] >= SELDOM:
+    if test["p_value"] >= SOMETIMES:
         evidence = f"The Breusch-Pagan test gives {p_is(test['p_value'])}."
         return Finding("No clear trend in the spread of the residuals.", evidence)
     evidence = (
@@ -76,6 +90,8 @@ def _equal_variance(model: Model, diagnostics: Findings) -> Finding | None:
     )
     if swing < LEAST_SWING:
         return Finding("The spread of the residuals is nearly even.", evidence)
+    if test["p_value"] >= SELDOM:
+        return Finding("Some sign of unequal spread in the residuals.", evidence)
     advice = (
         "The robust standard errors allow for that; the limits for single cases do not."
         if model.solution.robust
@@ -97,7 +113,12 @@ def _normality(model: Model, diagnostics: Findings) -> Finding | None:
     if not shapes:
         return Finding("The residuals look roughly normal.", f"{evidence}; both are 0 for a normal curve.")
     if p_value >= SELDOM:
-        return Finding("No clear departure from normality.", f"{evidence} ({p_is(p_value)}).")
+        lead = "Some sign of a" if p_value < SOMETIMES else "No clear"
+        return Finding(f"{lead} departure from normality.", f"{evidence} ({p_is(p_value)}).")
+    spread = diagnostics.residual_stats.filter(variable="sresid").row(0, named=True)
+    furthest = max(spread["max"] - spread["mean"], spread["mean"] - spread["min"]) / spread["std"]
+    if kurtosis >= LEAST_KURTOSIS and furthest**4 / spread["n"] > 0.5 * (kurtosis + 3):
+        evidence += ", much of it from the one worst fitted row"
     harm = (
         "the p values and limits"
         if model.solution.df_residual < 1_000

@@ -1,4 +1,4 @@
-"""What a fit shows, in plain words: how much it explains, what matters, and what was left out."""
+"""What a fit shows, in plain words: how much it explains, and what matters."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from bigreg.formula.coding import label_of, observed_levels
 from bigreg.linear import tables
 from bigreg.linear.model import Model
-from bigreg.moments.describe import count_of
+from bigreg.report.document import count, digits_to_tell
 from bigreg.report.importance import Contribution, contributions, deviations, is_free
 from bigreg.report.overlap import inflations
 from bigreg.report.phrases import Finding, amount, named, p_is, series, share
@@ -72,7 +72,7 @@ def overall(model: Model, diagnostics: Findings) -> Iterator[Finding]:
 
 
 def _held_out(model: Model, cases: float, bias: float, rmse: float) -> Finding:
-    lead = f"On {count_of(cases, 'held-out case')} it is typically {amount(rmse)} off."
+    lead = f"On {count(cases)} held-out case{'' if cases == 1 else 's'} it is typically {amount(rmse)} off."
     detail = f"On average it predicts {amount(abs(bias))} too {'low' if bias > 0 else 'high'}."
     # The held-out error is unweighted, so a weighted one is no yardstick for it.
     if model.problem.moments._rules.reg_weight:
@@ -109,9 +109,8 @@ def what_matters(model: Model) -> Iterator[Finding]:
             which = "it" if one_only else "any one"
             detail = f"Leaving {which} out would lose less than {NEGLIGIBLE:.1%} of the variation."
         else:
-            lead = (
-                f"{names} {'shows' if one_only else 'show'} no clear effect once the others are allowed for."
-            )
+            others = " once the others are allowed for" if len(every) > 1 else ""
+            lead = f"{names} {'shows' if one_only else 'show'} no clear effect{others}."
             detail = f"That does not prove there is none (p > {1 - model.confidence:.3g})."
         if any(factor > OVERLAPPING for factor in inflations(solution).values()):
             detail += " Predictors that overlap can matter together though none does alone."
@@ -144,11 +143,10 @@ def _slope(model: Model, slope: int) -> str:
     estimate, response = solution.theta[place], named(problem.names[problem.y])
     limits = tables.inference(solution.theta, solution.errors, solution.df_test, model.confidence)
     low, high = sorted(np.sign(estimate) * limits[name][place] for name in ("conf_low", "conf_high"))
-    # Enough digits to tell the limits apart.
-    digits = min(max(3, 2 + int(math.log10(high / (high - low)))), 7) if high > max(low, 0) else 3
+    digits = max(3, digits_to_tell(low, high) - 1)
     change = f"{amount(abs(estimate), digits)} {'more' if estimate > 0 else 'less'} {response}"
     text = f"One unit more goes with {change}"
-    if high - low > 1e-9 * high:
+    if high - low > 1e-13 * high:
         text += f" ({100 * model.confidence:g}% limits {amount(low, digits)} to {amount(high, digits)})"
     if solution.intercept and (at.minimum[column], at.maximum[column]) != (0, 1) and at.cases > 1:
         deviation = deviations(solution)[slope] * math.sqrt(at.cases / (at.cases - 1))
@@ -172,27 +170,3 @@ def _levels(model: Model, one: Contribution) -> str:
     return (
         f"Other things equal, {response} is highest for {highest}, and {gap} lower for {lowest}, the lowest."
     )
-
-
-def left_out(model: Model) -> Iterator[Finding]:
-    problem, counts = model.problem, model.problem.moments._totals.counts
-    if counts.used == counts.read:
-        yield Finding(f"All {counts.read:,} rows were used.")
-    else:
-        lead = f"{counts.used:,} of {counts.read:,} rows were used ({share(counts.used / counts.read)})."
-        many = counts.incomplete > 0.1 * counts.read
-        yield Finding(lead, "So many are incomplete that the rest may not be typical." if many else "", many)
-    inside = set(problem.units_of(model.solution.terms))
-    outside = [unit.name for index, unit in enumerate(problem.units) if index not in inside]
-    removed = {name for step in model.steps for name in step.removed}
-    if names := [named(name) for name in outside if name in removed]:
-        yield Finding(
-            f"{series(names)} {'was' if len(names) == 1 else 'were'} removed.",
-            "The steps show when, and at what cost.",
-        )
-    if names := [named(name) for name in outside if name not in removed and name not in model.refused]:
-        why = "The search found too little gain" if model.searched else "No block asked for that"
-        yield Finding(f"{series(names)} did not enter.", f"{why}; see the excluded terms.")
-    warnings = model.warnings
-    for note in model.notes:
-        yield Finding("", note, note in warnings)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from bigreg.errors import printable
 from bigreg.linear.model import Model
-from bigreg.report import doubts, findings, sections, suspects
+from bigreg.report import doubts, findings, omissions, sections, suspects
 from bigreg.report.curvature import Curvature
 from bigreg.report.document import Section, count
 from bigreg.report.plots import band, layers, models, scatters
@@ -34,6 +34,25 @@ _DIAGNOSTICS = (
     "leverage",
     "cook",
 )
+_GLOSSARY = {
+    "pred": "Predicted value",
+    "zpred": "The same, standardised",
+    "sepred": "Standard error of the predicted mean",
+    "adjpred": "Prediction of the fit without the row",
+    "resid": "Residual: observed less predicted",
+    "zresid": "Residual over the root MSE",
+    "sresid": "Residual over its own standard error",
+    "dresid": "Residual from the fit without the row",
+    "sdresid": "The same, over its standard error",
+    "hat": "Leverage: how unusual the predictors are",
+    "lever": "Leverage, less the intercept's part",
+    "mahal": "Squared Mahalanobis distance of the predictors",
+    "cook": "Cook's distance: the row's pull on the estimates",
+    "dffit": "Change in the row's prediction that it causes",
+    "sdfit": "The same, standardised",
+    "sdbeta": "Standardised change that it causes in an estimate",
+    "covratio": "Its effect on the precision of the estimates",
+}
 
 
 class Plates(NamedTuple):
@@ -53,9 +72,9 @@ def page(reading: Reading) -> str:
     words = {
         "How well the model fits": findings.overall(model, diagnostics),
         "What matters": findings.what_matters(model),
-        "Assumptions": doubts.assumptions(model, diagnostics, curvature.bends()),
+        "Assumptions": doubts.assumptions(model, diagnostics, curvature.bends(), reading.held_out),
         "Rows to look at": suspects.rows_to_see(survey, diagnostics),
-        "What was used and left out": findings.left_out(model),
+        "What was used and left out": omissions.left_out(model),
     }
     plates = [
         Plates(heading, guide, [image_of(partial(_draw, chart, survey)) for chart in charts])
@@ -82,6 +101,7 @@ def page(reading: Reading) -> str:
         diagnostic_tables=_html(sections.diagnostic_sections(diagnostics)),
         plates=plates,
         key=_key(survey),
+        glossary=_GLOSSARY,
     )
 
 
@@ -97,6 +117,7 @@ def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart
     predictor = band.sole_predictor(quantities.model)
     fit = [band.fit(quantities, *predictor)] if predictor else []
     against, partials = scatters.predictors(quantities), scatters.partials(quantities)
+    movers = "" if quantities.reading.held_out else " The rows that most raise and lower it are numbered."
     groups: list[tuple[str, str, Sequence[Chart]]] = [
         (
             "Fit and residuals",
@@ -112,7 +133,7 @@ def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart
         (
             "Partial regression plots",
             "The response against a predictor, each less what the other predictors explain. "
-            f"The slope of the line is the coefficient. {partials.remark}",
+            f"The slope of the line is the coefficient.{movers} {partials.remark}",
             partials.charts if len(quantities.solution.kept) > 1 else [],
         ),
     ]

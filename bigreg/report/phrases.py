@@ -17,7 +17,7 @@ class Finding(NamedTuple):
 
 
 def amount(value: float, digits: int = 3) -> str:
-    return document.number(value, digits).replace("-", "−")
+    return document.precise(value, digits).replace("-", "−")
 
 
 def hundredths(value: float) -> str:

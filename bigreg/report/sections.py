@@ -16,10 +16,12 @@ from bigreg.report.document import (
     Section,
     Table,
     count,
+    digits_to_tell,
     fraction,
     number,
     p_value,
     percent,
+    precise,
     short,
     statistic,
 )
@@ -109,12 +111,12 @@ def coefficients_section(model: Model) -> Section | None:
     level = f"{100 * model.confidence:g}%"
     fields = {
         "term": Field("Term"),
-        "estimate": Field("Estimate", number),
+        "estimate": Field("Estimate", str),
         "std_error": Field("Std. err.", short),
         "t": Field("t", statistic),
         "p_value": P,
-        "conf_low": Field(f"{level} low", short),
-        "conf_high": Field(f"{level} high", short),
+        "conf_low": Field(f"{level} low", str),
+        "conf_high": Field(f"{level} high", str),
         "beta": Field("Beta", lambda beta: f"{beta:z.3f}"),
         "vif": Field("VIF", lambda vif: statistic(vif) + ("*" if vif > HIGH_VIF else "")),
     }
@@ -123,7 +125,22 @@ def coefficients_section(model: Model) -> Section | None:
         index = tables.collinearity(model.solution, centered=False)["condition_index"][-1]
         if index > HIGH_CONDITION:
             warnings.append(f"The largest condition index is {number(index, 3)}, above {HIGH_CONDITION}.")
-    return Table.of("Coefficients", frame, fields, " ".join(warnings))
+    limited = frame.select("estimate", "conf_low", "conf_high")
+    shown = pl.DataFrame(
+        [_with_limits(*row) for row in limited.rows()],
+        dict.fromkeys(limited.columns, pl.String),
+        orient="row",
+    )
+    return Table.of("Coefficients", frame.with_columns(shown), fields, " ".join(warnings))
+
+
+def _with_limits(estimate: float | None, low: float | None, high: float | None) -> list[str | None]:
+    """Millions of rows give limits so close that the usual digits would show them as equal."""
+    if estimate is None or low is None or high is None:
+        return [None if estimate is None else number(estimate), None, None]
+    if (digits := digits_to_tell(low, high) - 1) > 4:
+        return [precise(value, digits) for value in (estimate, low, high)]
+    return [number(estimate), short(low), short(high)]
 
 
 def variance_table(title: str, frame: pl.DataFrame) -> Table:

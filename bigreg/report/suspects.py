@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bigreg.distributions import t_two_sided
+from bigreg.report.document import digits_to_tell
 from bigreg.report.doubts import SELDOM
 from bigreg.report.phrases import Finding, amount, series
-from bigreg.report.plots.quantities import LEVERAGE, ROW, STUDENTISED
+from bigreg.report.plots.quantities import COOK, LEVERAGE, ROW, STUDENTISED
 from bigreg.report.plots.reductions import EXTREMES
 from bigreg.report.plots.survey import Survey
 from bigreg.residuals.diagnose import Findings
@@ -34,36 +35,61 @@ def rows_to_see(survey: Survey, diagnostics: Findings) -> Iterator[Finding]:
         outlying = bool(df > 0 and cases * t_two_sided(size, df) < SELDOM)
         if outlying or (row["cook"] or 0) > INFLUENTIAL:
             odd.append((row, size, outlying))
-    odd.sort(key=lambda item: (-max(item[0]["cook"] or 0, INFLUENTIAL), -item[1]))
+    # The most influential and the worst fitted take turns, so that neither kind crowds out the other.
+    cooks, sizes = [row["cook"] or 0 for row, _, _ in odd], [size for _, size, _ in odd]
+    odd.sort(key=lambda item: min(_above(cooks, item[0]["cook"] or 0), _above(sizes, item[1])))
     for row, size, outlying in odd[:MOST_ROWS]:
         yield _odd_row(row, size, outlying, held_out)
     if len(odd) > MOST_ROWS:
         yield Finding("More rows stand out.", "The tables of diagnostics list the most extreme.")
+    if odd and (harmless := _harmless(survey)):
+        yield harmless
     alone = None if held_out else _leverage_one(survey)
     if alone:
         yield alone
     if not odd and candidates.height:
-        row, detail = candidates.row(0, named=True), "No residual is larger than chance would give."
+        row = candidates.row(0, named=True)
+        detail = "No residual is larger than chance would give." if df > 0 else ""
         if row["cook"] is not None:
             detail += f" The most influential is row {row['row']:,}: {_cook(row['cook'])}."
         yield Finding(f"No {'other ' if alone else ''}row stands out.", detail)
 
 
+def _above(values: list[float], value: float) -> int:
+    return sum(other > value for other in values)
+
+
 def _cook(value: float) -> str:
-    return f"Cook's distance is {amount(value, 2) if value >= 0.01 else 'under 0.01'}"
+    return f"Cook's distance is {amount(value, 2) if value >= 0.001 else 'under 0.001'}"
 
 
 def _odd_row(row: dict[str, Any], size: float, outlying: bool, held_out: bool) -> Finding:
     faults = ["lies far from the fit"] if outlying else []
     if (row["cook"] or 0) > INFLUENTIAL:
         faults.append(f"{'would have' if held_out else 'has'} a strong pull on the estimates")
-    digits = min(max(4, 3 + int(math.log10(abs(row["y"] / row["resid"]) + 1))), 12)
+    digits = max(4, digits_to_tell(row["y"], row["pred"]))
     detail = f"It has {amount(row['y'], digits)} where the model predicts {amount(row['pred'], digits)}"
     if math.isfinite(size):
-        detail += f", {amount(size, 2)} standard errors away"
+        detail += f", a gap of {amount(size, 2)} standard errors"
     if row["cook"] is not None:
         detail += f". {_cook(row['cook'])}"
     return Finding(f"Row {row['row']:,} {' and '.join(faults)}.", f"{detail}.", doubt=True)
+
+
+def _harmless(survey: Survey) -> Finding | None:
+    """Deleting a row moves no estimate by more than √(k·D) ordinary standard errors."""
+    reading, top = survey.reading, survey.extremes["cook"][COOK]
+    solution, moments = reading.model.solution, reading.model.problem.moments
+    whole = survey.rows == moments._totals.counts.used and not reading.held_out and not moments._totals.pairs
+    if not whole or not len(top) or survey.by_cases or solution.robust or _leverage_one(survey):
+        return None
+    bound = math.ceil(100 * math.sqrt(solution.rank * top[0])) / 100
+    if bound >= 1:
+        return None
+    return Finding(
+        "No single row sways the estimates.",
+        f"Leaving any one out moves none of them by more than {bound:.2f} of its standard error.",
+    )
 
 
 def _leverage_one(survey: Survey) -> Finding | None:

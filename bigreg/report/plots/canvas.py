@@ -97,7 +97,7 @@ def explain(axes: Axes, reason: str) -> None:
 
 
 def legend(axes: Axes, place: Any = "best") -> None:
-    axes.legend(loc=place, fontsize=SMALL, framealpha=0.85, edgecolor="none")
+    axes.legend(loc=place, fontsize=SMALL, framealpha=0.85, edgecolor=FAINT)
 
 
 def whole_ticks(axes: Axes) -> None:

@@ -35,10 +35,14 @@ def frame(axes: Axes, x: Scale, y: Scale, notes: Iterable[str] = ()) -> None:
     canvas.footnote(axes, [*notes, compressed])
 
 
-def rule(axes: Axes, scale: Scale, slope: float, label: str | None = None) -> None:
-    """A line through the origin, in enough pieces to follow a compressed scale."""
-    x = scale.at(np.linspace(-0.04, 1.04, 400))
-    axes.plot(x, slope * x, color=ORANGE, linewidth=1.5, label=label, gid="rule")
+def rule(axes: Axes, across: Scale, up: Scale, slope: float, label: str | None = None) -> None:
+    """A line through the origin. It is dotted where a compressed scale bends it, as that is no curve."""
+    x = across.at(np.linspace(-0.04, 1.04, 400))
+    y = slope * x
+    straight = (across.forward(x) == x) & (up.forward(y) == y)
+    axes.plot(x, np.where(straight, y, np.nan), color=ORANGE, linewidth=1.5, label=label, gid="rule")
+    if not straight.all():
+        axes.plot(x, y, color=ORANGE, linewidth=1.1, linestyle=":")
 
 
 def dots(axes: Axes, x: Floats, y: Floats, cases: Floats) -> None:
@@ -139,16 +143,16 @@ def _smoothed(x: Floats, y: Floats, cases: Floats, by_level: bool) -> tuple[Floa
     return places, weights @ y - slopes * centre
 
 
-def extremes(survey: Survey, *rankings: str) -> tuple[Columns, list[int]]:
-    """The rows to ring, and which of them to label: the first few of each ranking."""
+def extremes(survey: Survey, *rankings: str, also: Sequence[Columns] = ()) -> tuple[Columns, list[int]]:
+    """The rows to ring, and which of them to label: the first few of each ranking, and those of `also`."""
     ranked = {**survey.extremes}
     tails = {q: np.append(above, ranked["below"][q]) for q, above in ranked["above"].items()}
     once = np.unique(tails[ROW], return_index=True)[1]
     worst = once[np.argsort(-np.abs(tails[STUDENTISED][once]), kind="stable")][:EXTREMES]
     ranked["residual"] = {quantity: values[worst] for quantity, values in tails.items()}
-    labelled = LABELLED if len(rankings) == 1 else LABELLED - 1
-    first = [row for name in rankings for row in ranked[name][ROW][:labelled]]
-    rows = {q: np.concatenate([ranked[name][q] for name in (*rankings, "residual")]) for q in tails}
+    groups = [*(ranked[name] for name in rankings), *also]
+    first = [row for place, group in enumerate(groups) for row in group[ROW][: LABELLED - bool(place)]]
+    rows = {q: np.concatenate([group[q] for group in (*groups, ranked["residual"])]) for q in tails}
     chosen = np.sort(np.unique(rows[ROW], return_index=True)[1])
     if not survey.dense:
         chosen = chosen[np.isin(rows[ROW][chosen], first)]
@@ -156,8 +160,20 @@ def extremes(survey: Survey, *rankings: str) -> tuple[Columns, list[int]]:
     return rows, np.flatnonzero(np.isin(rows[ROW], first)).tolist()
 
 
-def mark(axes: Axes, survey: Survey, x: Quantity, y: Quantity, rankings: Sequence[str]) -> None:
-    rows, labelled = extremes(survey, *rankings)
+def mark(
+    axes: Axes,
+    survey: Survey,
+    x: Quantity,
+    y: Quantity,
+    rankings: Sequence[str],
+    watched: Sequence[Quantity] = (),
+) -> None:
+    """Ring the ranked rows, those at the ends of `watched`, and any at the far end of a compressed axis."""
+    also = [survey.ends(quantity) for quantity in watched]
+    for axis in (x, y):
+        far = np.flatnonzero(survey.scales[axis].bends)
+        also.append({quantity: values[far] for quantity, values in survey.ends(axis).items()})
+    rows, labelled = extremes(survey, *rankings, also=also)
     ring(axes, _across(rows, x), rows[y], rows[ROW], labelled)
 
 
@@ -166,14 +182,17 @@ def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[i
     axes.scatter(x, y, 52, facecolors="none", edgecolors=RED, linewidths=1.1, gid="extremes", zorder=4)
     box = axes.get_position()
     size = np.multiply(axes.figure.bbox.size, [box.width, box.height]) * 72 / axes.figure.dpi * 0.9
-    spots = (axes.transData + axes.transAxes.inverted()).transform(np.column_stack([x, y])) * size
+    to_axes = axes.transData + axes.transAxes.inverted()
+    spots = to_axes.transform(np.column_stack([x, y])) * size
+    drawn = [np.asarray(layer.get_offsets()) for layer in axes.collections if layer.get_gid() == "points"]
+    crowd = to_axes.transform(np.vstack([np.zeros((0, 2)), *drawn])) * size
     taken = [(spot, np.array([3.5, 3.5])) for spot in spots]
     for index in labelled:
         if np.isnan(spots[index]).any():
             continue
         text = f"{numbers[index]:,.0f}"
         half = np.array([2.4 * len(text), 4.5])
-        offset = _free_offset(spots[index], half, taken, size)
+        offset = _free_offset(spots[index], half, taken, crowd, size)
         taken.append((spots[index] + offset, half))
         leader = {"arrowstyle": "-", "color": RED, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 4}
         axes.annotate(
@@ -193,14 +212,18 @@ def ring(axes: Axes, x: Floats, y: Floats, numbers: Floats, labelled: Sequence[i
         )
 
 
-def _free_offset(spot: Floats, half: Floats, taken: list[tuple[Floats, Floats]], size: Floats) -> Floats:
-    """The nearest place for a label, in points, that is inside the axes and on no other."""
+def _free_offset(
+    spot: Floats, half: Floats, taken: list[tuple[Floats, Floats]], crowd: Floats, size: Floats
+) -> Floats:
+    """The nearest place for a label, in points, inside the axes, on no other, and if possible on no dot."""
     rises = (0, 11, -11, 22, -22, 33, -33)
     offsets = [np.array([side * (half[0] + 6), rise]) for rise, side in itertools.product(rises, (1, -1))]
 
-    def faults(offset: Floats) -> int:
+    def faults(offset: Floats) -> float:
         centre = spot + offset
         outside = (centre - half < -3).any() or (centre + half > size + 3).any()
-        return 9 * int(outside) + sum(bool((abs(centre - at) < half + reach).all()) for at, reach in taken)
+        hides = (abs(crowd - centre) < half + 1.5).all(axis=1).any()
+        clashes = sum(bool((abs(centre - at) < half + reach).all()) for at, reach in taken)
+        return 9 * int(outside) + clashes + 0.5 * int(hides)
 
     return min(offsets, key=faults)

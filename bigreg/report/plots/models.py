@@ -87,7 +87,9 @@ def draw_criterion(axes: Axes, model: Model, name: str) -> None:
     canvas.legend(axes)
     canvas.whole_ticks(axes)
     if len(steps) <= _MOST_NAMED_STEPS:
-        moves = [plain(_move(step.entered, step.removed), 14) for step in model.steps]
+        moves = [
+            f"{k}: {plain(_move(step.entered, step.removed), 14)}" for k, step in enumerate(model.steps, 1)
+        ]
         axes.set_xticks(steps, moves, rotation=45 if len(steps) <= 10 else 90, rotation_mode="xtick")
 
 
@@ -102,6 +104,8 @@ def _scale_values(axes: Axes, values: Floats, wide: bool) -> None:
     """Cp of a poor model runs into the millions, and that of a good one is near its size."""
     if wide and np.nanmax(values) > 20 * max(np.nanmin(values), 10):
         axes.set_yscale("symlog", linthresh=10)
+    else:
+        axes.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
     axes.yaxis.set_major_formatter(lambda value, _: canvas.tick_text(float(f"{value:.12g}")))
 
 

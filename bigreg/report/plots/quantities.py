@@ -63,6 +63,10 @@ def _partial_response(place: int, unit: float, scored: Scored, _: pl.DataFrame) 
     return scored["pull"][place] * unit + scored["resid"]
 
 
+def _slope_change(place: int, scored: Scored, _: pl.DataFrame) -> Floats:
+    return scored["dfbeta"][place]
+
+
 def _variable(label: str, name: str, times: float = 1) -> Quantity:
     return Quantity(name, label, partial(_scored, name, times=times))
 
@@ -123,6 +127,9 @@ class Quantities:
             return Quantity(key, f"{plain(factor.name, 20)} ({len(levels):,} levels, in order)", values)
         labels = tuple(label_of(level, problem.design.levels[factor.key]) for level in levels)
         return Quantity(key, plain(factor.name, 34), values, labels)
+
+    def influence_on(self, slope: int) -> Quantity:
+        return Quantity(f"dfbeta {slope}", "DFBETA", partial(_slope_change, slope + self.solution.intercept))
 
     def partial_axes(self, slope: int) -> tuple[Quantity, Quantity]:
         """A predictor and the response, each less what the other predictors explain of it."""

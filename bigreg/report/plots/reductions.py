@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bigreg.arrays import Floats
+from bigreg.arrays import Floats, Indices
 from bigreg.report.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 from bigreg.report.plots.scale import Scale
 from bigreg.residuals.scored import Scored
@@ -61,14 +61,31 @@ class Outline:
     """What the first pass learns. Those of runs of rows add up."""
 
     rows: int
-    minimum: Floats
-    maximum: Floats
+    lowest: Floats
+    """Column j has every quantity of the row on which quantity j is least, or NaN if it is never defined."""
+
+    highest: Floats
     tops: dict[str, Top]
 
     def __add__(self, later: Outline) -> Outline:
         tops = {name: _joined(top, later.tops[name]) for name, top in self.tops.items()}
-        ranges = np.fmin(self.minimum, later.minimum), np.fmax(self.maximum, later.maximum)
-        return Outline(self.rows + later.rows, *ranges, tops)
+        ends = _further(self.lowest, later.lowest, np.less), _further(self.highest, later.highest, np.greater)
+        return Outline(self.rows + later.rows, *ends, tops)
+
+
+def _further(first: Floats, later: Floats, beats: np.ufunc) -> Floats:
+    return np.where(beats(later.diagonal(), first.diagonal()) | np.isnan(first.diagonal()), later, first)
+
+
+def _ends(columns: list[Floats], pick: Callable[[Floats], Any], worst: float) -> Floats:
+    if not len(columns[0]):
+        return np.full((len(columns), len(columns)), np.nan)
+    places = np.array([pick(column) for column in columns])
+    for j, column in enumerate(columns):
+        if np.isnan(column[places[j]]):
+            places[j] = pick(np.where(np.isnan(column), worst, column))
+    ends = np.array([column[places] for column in columns])
+    return np.where(np.isnan(ends.diagonal()), np.nan, ends)
 
 
 def _joined(first: Top, later: Top) -> Top:
@@ -100,18 +117,14 @@ class Outliner:
         lots -= np.floor(lots)
         hopeful = np.flatnonzero(lots >= 1 - self.kept_share)
         tops["kept"] = Top.of(MOST_POINTS, lots[hopeful], [column[hopeful] for column in columns])
-        minimum, maximum = (
-            np.array([pick.reduce(column, initial=np.nan) for column in columns])
-            for pick in (np.fmin, np.fmax)
-        )
-        return Outline(len(lots), minimum, maximum, tops)
+        return Outline(len(lots), _ends(columns, np.argmin, np.inf), _ends(columns, np.argmax, -np.inf), tops)
 
 
 @dataclass(frozen=True)
 class Binner:
     """The second pass: the cases in every bin of every plot, end to end in one array."""
 
-    measure: Measurer
+    held_out: bool
     scales: Mapping[Quantity, Scale]
     pairs: Sequence[Pair]
     singles: Sequence[Quantity]
@@ -126,14 +139,18 @@ class Binner:
         return shapes | dict.fromkeys(self.singles, (FINE_BINS + 1,))
 
     def __call__(self, scored: Scored, batch: pl.DataFrame) -> NDArray[Any]:
-        values = self.measure(scored, batch)
-        cases = values[CASES] if self.by_cases else None
         paired = {quantity for pair in self.pairs for quantity in pair}
-        places = {one: self.scales[one].index(values[one], bins_of(one)) for one in paired}
+        values = Measurer([CASES, *paired, *self.singles], self.held_out)(scored, batch)
+        cases = values[CASES] if self.by_cases else None
+        heights: dict[Quantity, Indices] = {}
         counts = []
         for x, y in self.pairs:
-            cells = places[x] * (bins_of(y) + 1)
-            cells += places[y]
+            # Many plots share their upright axis, and few their level one.
+            if y not in heights:
+                heights[y] = self.scales[y].index(values[y], bins_of(y))
+            cells = self.scales[x].index(values[x], bins_of(x))
+            cells *= bins_of(y) + 1
+            cells += heights[y]
             counts.append(np.bincount(cells, cases, (bins_of(x) + 1) * (bins_of(y) + 1)))
         for single in self.singles:
             cells = self.scales[single].index(values[single], FINE_BINS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +73,10 @@ class Scale:
     def compressed(self) -> bool:
         return any(self.bends)
 
+    @cached_property
+    def _span(self) -> Floats:
+        return self.forward([self.minimum, self.maximum])
+
     def forward(self, values: Any) -> Floats:
         """Values → positions, which are the values themselves in the linear part."""
         return self._bent(values, np.log1p)
@@ -92,11 +97,13 @@ class Scale:
 
     def fraction(self, values: Any) -> Floats:
         """From 0 at the minimum to 1 at the maximum."""
-        start, stop = self.forward([self.minimum, self.maximum])
-        return (self.forward(values) - start) / (stop - start)
+        start, stop = self._span
+        places = self.forward(values) - start
+        places /= stop - start
+        return places
 
     def at(self, fractions: Any) -> Floats:
-        start, stop = self.forward([self.minimum, self.maximum])
+        start, stop = self._span
         return self.inverse(start + (stop - start) * np.asarray(fractions))
 
     def edges(self, bins: int) -> Floats:
@@ -104,7 +111,7 @@ class Scale:
 
     def crowding(self, bins: int) -> Floats:
         """How many times as wide each bin is as one in the linear part."""
-        start, stop = self.forward([self.minimum, self.maximum])
+        start, stop = self._span
         return np.diff(self.edges(bins)) * bins / (stop - start) if self.compressed else np.ones(bins)
 
     def index(self, values: Floats, bins: int) -> Indices:

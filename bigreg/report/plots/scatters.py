@@ -51,6 +51,7 @@ def scatter(
     guides: Guides,
     rankings: Sequence[str] = ("residual",),
     note: str = "",
+    watched: tuple[Quantity, ...] = (),
 ) -> Chart:
     def draw(axes: Axes, survey: Survey) -> None:
         canvas.entitle(axes, title, x.label, y.label)
@@ -59,9 +60,9 @@ def scatter(
         lost = layers.cloud(axes, survey, x, y)
         layers.frame(axes, survey.scales[x], survey.scales[y], [note, lost])
         guides(axes, survey)
-        layers.mark(axes, survey, x, y, rankings)
+        layers.mark(axes, survey, x, y, rankings, watched)
 
-    return Chart(title, draw, pairs=((x, y),))
+    return Chart(title, draw, pairs=((x, y),), watched=watched)
 
 
 def _cutoff(axes: Axes, survey: Survey, variable: str) -> None:
@@ -123,7 +124,7 @@ def cook(_: Quantities) -> Chart:
 
 def observed(quantities: Quantities) -> Chart:
     def guides(axes: Axes, survey: Survey) -> None:
-        layers.rule(axes, survey.scales[quantities.predicted], slope=1)
+        layers.rule(axes, survey.scales[quantities.predicted], survey.scales[quantities.observed], slope=1)
 
     return scatter("Observed by predicted", quantities.predicted, quantities.observed, guides)
 
@@ -141,7 +142,10 @@ def _partial(quantities: Quantities, slope: int) -> Chart:
     coefficient = float(solution.slopes[slope])
 
     def guides(axes: Axes, survey: Survey) -> None:
-        layers.rule(axes, survey.scales[x], slope=coefficient)
+        layers.rule(axes, survey.scales[x], survey.scales[y], slope=coefficient)
 
     title = f"{plain(solution.names[slope + solution.intercept], 22)}: slope {amount(coefficient, 4)}"
-    return scatter(title, x, y, guides, ("cook",))
+    # The rows to name are those that most raise and most lower this slope. New rows do neither.
+    rankings = ("residual",) if quantities.reading.held_out else ()
+    watched = (quantities.influence_on(slope),) if solution.sse and not rankings else ()
+    return scatter(title, x, y, guides, rankings, watched=watched)

@@ -43,7 +43,7 @@ def quantiles(_: Quantities) -> Chart:
             layers.dots(axes, normal, values, cases)
         across = Scale.linear(normal[0], normal[-1])
         layers.frame(axes, across, survey.scales[STUDENTISED])
-        layers.rule(axes, across, slope=1)
+        layers.rule(axes, across, survey.scales[STUDENTISED], slope=1)
         # The extreme rows are the first and the last in rank, so their quantiles are exact too.
         ranks = {
             row: sign * quantile

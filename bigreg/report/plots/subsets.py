@@ -11,7 +11,8 @@ from bigreg.arrays import Floats
 from bigreg.errors import ModelError
 from bigreg.linear.criteria import Criteria
 from bigreg.linear.model import Model
-from bigreg.linear.subsets import Wanted, best_subsets, forced_terms
+from bigreg.linear.problem import Problem
+from bigreg.linear.subsets import MAX_CANDIDATES, Wanted, best_subsets, forced_terms
 from bigreg.report.phrases import series
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import BLUE, INK, RED, plain
@@ -28,14 +29,26 @@ def _subsets(model: Model) -> pl.DataFrame:
         raise ModelError(
             '"cp" needs the error variance of the model with every candidate, which has none here.'
         )
+    if len(problem.units) > MAX_CANDIDATES:
+        raise ModelError(
+            f'"cp" searches the subsets of at most {MAX_CANDIDATES} candidates, and this fit has '
+            f'{len(problem.units):,}. Fit with method="forward" and plot "criteria".'
+        )
     forced = forced_terms(problem.design, ())
     # Where terms differ in width, the least Cp need not be among the greatest R² of its size.
-    wanted = Wanted("cp", 1, None), Wanted("r_squared", OF_EACH_SIZE, None)
+    wanted = Wanted("cp", 1, None), Wanted("r_squared", _searched(problem), None)
     found = pl.concat(best_subsets(problem, one, forced) for one in wanted)
     if found.is_empty():
         raise ModelError('"cp" compares subsets of the candidate terms, and this fit has none.')
     rank = (pl.col("cp") - pl.col("sse") / variance + problem.cases) / 2
-    return found.unique("terms", maintain_order=True).with_columns(rank=rank.round())
+    ranked = found.with_columns(rank=rank.round()).unique("terms", maintain_order=True)
+    return ranked.filter(pl.col("cp").rank("ordinal").over("rank") <= OF_EACH_SIZE)
+
+
+def _searched(problem: Problem) -> int:
+    """For each number of terms. Where terms differ in width, those few spread over many sizes."""
+    narrow = all(len(problem.columns_of(unit.terms)) == 1 for unit in problem.units)
+    return OF_EACH_SIZE if narrow else 4 * OF_EACH_SIZE
 
 
 def cp(model: Model) -> Figure:
@@ -50,7 +63,7 @@ def cp(model: Model) -> Figure:
     sizes, values = np.append(x, solution.rank), np.append(y, own)
     notes = [
         f"Least Cp: {series([plain(term, 18) for term in subsets['terms'][0]], 4)}.",
-        f"For each number of terms, up to {OF_EACH_SIZE} subsets of greatest R² are shown.",
+        f"The best subsets of each number of terms, up to {OF_EACH_SIZE} at each size.",
     ]
     _frame(axes, Scale.linear(sizes.min() - 0.5, sizes.max() + 0.5), values, notes)
     return figure
@@ -59,7 +72,8 @@ def cp(model: Model) -> Figure:
 def _frame(axes: Axes, across: Scale, values: Floats, notes: list[str]) -> None:
     """Cp of a poor model runs into the millions, and only those near the line are worth comparing."""
     least, most = min(values.min(), across.low), max(values.max(), across.high)
-    layers.frame(axes, across, Scale.bent(least, most, least, min(most, 3 * across.high)), notes)
-    layers.rule(axes, across, slope=1, label="Cp = size")
+    up = Scale.bent(least, most, least, min(most, 3 * across.high))
+    layers.frame(axes, across, up, notes)
+    layers.rule(axes, across, up, slope=1, label="Cp = size")
     canvas.whole_ticks(axes)
     canvas.legend(axes)

@@ -40,6 +40,8 @@ class Chart(NamedTuple):
     draw: Callable[[Axes, Survey], None]
     pairs: tuple[Pair, ...] = ()
     singles: tuple[Quantity, ...] = ()
+    watched: tuple[Quantity, ...] = ()
+    """Of these it needs only the rows with the least and the greatest value."""
 
 
 class Rider(Protocol):
@@ -67,10 +69,10 @@ class Survey:
         self._pairs = list(dict.fromkeys(pair for chart in charts for pair in chart.pairs))
         self._singles = list(dict.fromkeys(single for chart in charts for single in chart.singles))
         paired = (quantity for pair in self._pairs for quantity in pair)
+        watched = (quantity for chart in charts for quantity in chart.watched)
         self._quantities = list(
-            dict.fromkeys([ROW, CASES, STUDENTISED, LEVERAGE, COOK, *paired, *self._singles])
+            dict.fromkeys([ROW, CASES, STUDENTISED, LEVERAGE, COOK, *paired, *self._singles, *watched])
         )
-        self._measure = Measurer(self._quantities, reading.held_out)
         outline = self._outline(riders)
         self.rows, self.dense = outline.rows, outline.rows > MOST_POINTS
         self.extremes = {name: self._named(outline.tops[name].records) for name in RANKINGS}
@@ -80,15 +82,18 @@ class Survey:
         self.points = self._named(kept[:, np.argsort(kept[0])])
         """Every row, unless the survey is dense."""
 
-        self.ranges = dict(
-            zip(self._quantities, np.column_stack([outline.minimum, outline.maximum]), strict=True)
-        )
+        self._ends = np.stack([outline.lowest, outline.highest], axis=-1)
+        self.ranges = {quantity: self._ends[j, j] for j, quantity in enumerate(self._quantities)}
         self.scales = {quantity: self._scale(quantity) for quantity in self._quantities}
         self.counts: dict[Pair | Quantity, Floats] = self._binned() if self.dense else {}
         """Cases in each bin. Along each axis, a last bin has those whose value is undefined."""
 
     def _named(self, records: Floats) -> Columns:
         return dict(zip(self._quantities, records, strict=True))
+
+    def ends(self, quantity: Quantity) -> Columns:
+        """The row with the least value of a quantity, and the row with the greatest."""
+        return self._named(self._ends[:, self._quantities.index(quantity)])
 
     def _scale(self, quantity: Quantity) -> Scale:
         if quantity.levels:
@@ -102,7 +107,8 @@ class Survey:
         return Scale.around(self.points[quantity], *self.ranges[quantity])
 
     def _outline(self, riders: Sequence[Rider]) -> Outline:
-        work = Outliner(self._measure, _kept_share(self.reading), [rider.summarise for rider in riders])
+        measure = Measurer(self._quantities, self.reading.held_out)
+        work = Outliner(measure, _kept_share(self.reading), [rider.summarise for rider in riders])
         whole: Outline | None = None
         for outline, parts in self.reading.map(work):
             whole = whole + outline if whole else outline
@@ -116,7 +122,7 @@ class Survey:
         return whole
 
     def _binned(self) -> dict[Pair | Quantity, Floats]:
-        work = Binner(self._measure, self.scales, self._pairs, self._singles, self.by_cases)
+        work = Binner(self.reading.held_out, self.scales, self._pairs, self._singles, self.by_cases)
         shapes = work.shapes
         ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
         pieces = np.split(reduce(operator.iadd, self.reading.map(work), np.zeros(ends[-1])), ends[:-1])
