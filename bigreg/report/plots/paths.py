@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bigreg.arrays import Floats
 from bigreg.formula.design import INTERCEPT
+from bigreg.report.phrases import amount
 from bigreg.report.plots import canvas
 from bigreg.report.plots.canvas import BLUE, GREY, INK, RED, SMALL, plain
 from bigreg.report.sections import HIGH_VIF
@@ -49,7 +50,9 @@ def path_plot(
         _scale_path(axes, x, k is not None, lines if column == "vif" else None)
         _draw_lines(axes, x[order], lines[:, order], terms)
         if chosen is not None and chosen in steps:
-            axes.axvline(x[steps == chosen][0], color=INK, linewidth=0.9, linestyle=":", label="Chosen")
+            at = x[steps == chosen][0]
+            choice = f"Chosen: step {chosen}" if k is None else f"Chosen: k = {at:.4g}"
+            axes.axvline(at, color=INK, linewidth=0.9, linestyle=":", label=choice, gid="chosen")
             canvas.legend(axes)
     if len(terms) > NAMED:
         canvas.footnote(panels[-1], [f"The {NAMED} largest of {len(terms):,} coefficients are named."])
@@ -62,9 +65,11 @@ def _scale_path(axes: Axes, x: Floats, ridge: bool, vifs: Floats | None) -> None
         canvas.whole_ticks(axes)
     elif len(positive) and positive.max() > 200 * positive.min():
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.5)
+        axes.xaxis.set_major_formatter(canvas.tick_text)
     axes.margins(x=0.01)
     if vifs is not None and (vifs > 0).any():
         axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(canvas.tick_text)
     axes.axhline(0 if vifs is None else HIGH_VIF, color=GREY, linewidth=0.8)
 
 
@@ -76,7 +81,16 @@ def _draw_lines(axes: Axes, x: Floats, lines: Floats, terms: list[str]) -> None:
     colours = [_COLOURS[index % len(_COLOURS)] for index in range(len(named))]
     for index, line in enumerate(named):
         dashes, marker = "-" if index < len(_COLOURS) else "--", "o" if len(x) <= 25 else ""
-        axes.plot(x, line, color=colours[index], linestyle=dashes, linewidth=1.4, marker=marker, markersize=3)
+        axes.plot(
+            x,
+            line,
+            color=colours[index],
+            linestyle=dashes,
+            linewidth=1.4,
+            marker=marker,
+            markersize=3,
+            gid=f"path {terms[index]}",
+        )
     axes.autoscale_view()
     ends = np.column_stack([np.full(len(named), x[-1]), np.nan_to_num(named[:, -1])])
     heights = (axes.transData + axes.transAxes.inverted()).transform(ends)[:, 1].clip(0, 1)
@@ -109,9 +123,9 @@ def box_cox_plot(
     order = np.argsort(x)
     figure, (axes,) = canvas.grid(1)
     canvas.entitle(axes, "Box-Cox profile", "Power λ (0 is the logarithm, 1 no change)", "Log-likelihood")
-    axes.plot(x[order], y[order], color=BLUE, marker="o" if len(x) <= 50 else "", markersize=3)
+    axes.plot(x[order], y[order], color=BLUE, marker="o" if len(x) <= 50 else "", markersize=3, gid="profile")
     low, high = interval
-    ends = ["off the grid" if limit is None else f"{limit:.4g}" for limit in interval]
+    ends = ["off the grid" if limit is None else amount(limit) for limit in interval]
     axes.axvspan(
         x.min() if low is None else low,
         x.max() if high is None else high,
@@ -120,7 +134,7 @@ def box_cox_plot(
         linewidth=0,
         label=f"{100 * confidence:g}% interval: {ends[0]} to {ends[1]}",
     )
-    axes.axvline(best, color=RED, linewidth=1.1, label=f"Best λ = {best:.4g}")
+    axes.axvline(best, color=RED, linewidth=1.1, label=f"Best λ = {amount(best)}", gid="best")
     axes.yaxis.set_major_formatter(canvas.tick_text)
     canvas.legend(axes)
     return figure
