@@ -2,7 +2,8 @@
 
 A node has taken some candidates, refused some, and left the rest open. It holds a factor of the open
 columns and the response, less their fit to those taken. No subset below it fits better than taking all
-that is open. The bounds come from QR, so they hold for collinear and aliased columns too.
+that is open. That bound comes from QR, so it holds for collinear and aliased columns too. Where the
+columns are well conditioned, a subset must also pay for the open ones that it leaves out.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ from numpy.typing import NDArray
 from bigreg.arrays import Floats, Indices, Mask
 from bigreg.errors import ModelError
 from bigreg.linear.aliasing import ROUNDING
+from bigreg.linear.omissions import Omissions
 
-MAX_NODES = 20_000_000
+MAX_NODES = 5_000_000
 BATCH_VALUES = 200_000
 
 Sets = NDArray[np.int64]
@@ -57,8 +59,11 @@ class Nodes(NamedTuple):
 class Ranking(Protocol):
     def offer(self, taken: Sets, sse: Floats, rank: Indices) -> None: ...
 
-    def could_improve(self, nodes: Nodes) -> Mask:
-        """Whether taking more of the open candidates might give a subset worth keeping."""
+    def could_improve(self, nodes: Nodes, rises: Floats | float = 0.0) -> Mask:
+        """Whether taking more of the open candidates might give a subset worth keeping.
+
+        `rises` adds to each node's bound, for taking 1, 2, … of them.
+        """
 
 
 def search(root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking) -> None:
@@ -74,7 +79,7 @@ def search(root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking) ->
                 f"the search passed its limit of {MAX_NODES:,} branches, as too many subsets fit about "
                 'equally well. Narrow it with sizes= or include=, or use method="stepwise" or br.lasso.'
             )
-        for rest, refusing, taking in _branches(nodes, shape, needs):
+        for rest, refusing, taking in _branches(nodes, shape, needs, ranking):
             whole = taking.at(taking.needed & ~taking.taken == 0)
             ranking.offer(whole.taken, whole.sse, whole.rank)
             for child in (taking, refusing):
@@ -99,13 +104,18 @@ def _next_batch(waiting: dict[Widths, list[Nodes]], wanted: int) -> tuple[Widths
     return shape, nodes.at(order[: room(shape)])
 
 
-def _branches(nodes: Nodes, shape: Widths, needs: Sets) -> Iterator[tuple[Widths, Nodes, Nodes]]:
+def _branches(
+    nodes: Nodes, shape: Widths, needs: Sets, ranking: Ranking
+) -> Iterator[tuple[Widths, Nodes, Nodes]]:
     """Split each node on its most useful candidate, as refusing that one raises the bound most."""
     if not len(nodes.rank):
         return
     widths = np.array(shape)
     starts = np.cumsum(widths) - widths
-    worth = np.add.reduceat(_usefulness(nodes.factor), starts, axis=1)
+    omissions = Omissions.of(nodes.factor)
+    # Leaving a candidate out costs no less than leaving out its first column.
+    alive = ranking.could_improve(nodes, omissions.at_least(starts)[:, ::-1])
+    nodes, worth = nodes.at(alive), np.add.reduceat(omissions.singly()[alive], starts, axis=1)
     if needs.any():
         worth[needs[nodes.open] & nodes.refused[:, None] != 0] = np.inf
     choice = worth.argmax(axis=1)
@@ -123,13 +133,6 @@ def _branches(nodes: Nodes, shape: Widths, needs: Sets) -> Iterator[tuple[Widths
             open=np.take_along_axis(part.open, _moved_back(len(shape), chosen, 1), axis=1),
         )
         yield tuple(rest), _refusing_last(part, width), _taking_last(part, width, needs)
-
-
-def _usefulness(factor: Floats) -> Floats:
-    """About how much SSE would rise without each column. It only orders the search."""
-    products = factor.mT @ factor
-    inverse = np.linalg.inv(products[:, :-1, :-1] + 1e-12 * np.eye(factor.shape[2] - 1))
-    return (inverse @ products[:, :-1, -1:])[:, :, 0] ** 2 / np.abs(np.einsum("nii->ni", inverse))
 
 
 def _moved_back(count: int, starts: Indices, width: int) -> Indices:

@@ -204,11 +204,11 @@ class _Best:
             sizes = taken.bit_count() if self._by_size else slice(None)
             self._limits[sizes] = np.minimum(self._limits[sizes], kept[-1][0])
 
-    def could_improve(self, nodes: Nodes) -> Mask:
+    def could_improve(self, nodes: Nodes, rises: Floats | float = 0.0) -> Mask:
         more = np.arange(1, nodes.open.shape[1] + 1)
         # Each candidate adds a coefficient, but for a margin, which may be aliased.
         margins = int(np.bitwise_or.reduce(self._candidates.needs)).bit_count()
-        loss = self._loss(nodes.bound[:, None], nodes.rank[:, None] + np.maximum(more - margins, 0))
+        loss = self._loss(nodes.bound[:, None] + rises, nodes.rank[:, None] + np.maximum(more - margins, 0))
         return np.any(loss < self._limits[np.bitwise_count(nodes.taken)[:, None] + more], axis=1)
 
     def in_order(self) -> list[int]:

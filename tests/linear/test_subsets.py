@@ -8,6 +8,7 @@ import pytest
 
 import bigreg as br
 from bigreg.linear import branching
+from bigreg.linear.omissions import Omissions
 from tests.support import assert_same, sample
 
 
@@ -84,6 +85,29 @@ def test_interactions_keep_their_margins(criterion, seed):
         data, "y ~ " + " + ".join(terms[:-1]), criterion=criterion, reg_weight="w", hierarchy=False
     )
     check(found, enumerated(data, terms[:-1]), criterion, 10)
+
+
+@pytest.mark.parametrize("shared", [0, 1, 30, 1e4])
+def test_many_subsets_that_fit_about_equally_well(shared):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((300, 10)) + shared * rng.standard_normal((300, 1))
+    data = pl.DataFrame(x).with_columns(y=x.sum(axis=1) + rng.standard_normal(300), w=1.0)
+    found = br.subsets(data, "y ~ . - w", criterion="r_squared", best=2)
+    check(found, enumerated(data, data.columns[:10]), "r_squared", 2)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_cost_of_omissions_is_a_lower_bound(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((20, 7)) @ (np.eye(7) + seed / 5 * rng.standard_normal((7, 7)))
+    x /= np.linalg.norm(x, axis=0)
+    y = x @ rng.choice([-1, 1], 7) + 0.01 * rng.standard_normal(20)
+    least = [
+        min(np.linalg.lstsq(x[:, kept], y)[1][0] for kept in itertools.combinations(range(7), 7 - omitted))
+        for omitted in range(7)
+    ]
+    bounds = Omissions.of(np.column_stack([x, y])[None]).at_least(np.arange(7))[0]
+    assert np.all(bounds <= np.subtract(least, least[0]))
 
 
 def test_more_candidates_than_rows():
