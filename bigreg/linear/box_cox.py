@@ -153,6 +153,8 @@ class Profile:
         best = self.peak.best
         if self._exact.any():
             yield f"The fit is perfect at λ = {best:g}, where the likelihood is infinite."
+        elif self.peak.low is None and self.peak.high is None:
+            yield "Every power of the grid fits about as well as the best, so the data do not choose one."
         elif best in (self.powers[0], self.powers[-1]):
             yield f"The likelihood is highest at the end of the grid, λ = {best:g}. Widen powers=."
         elif self._is_coarse():

@@ -90,6 +90,8 @@ def test_doubtful_answers_come_with_a_warning():
     with pytest.warns(br.BigregWarning, match="end of the grid"):
         found = br.box_cox(DATA, "y ~ a + b", powers=[1, 1.25, 1.5, 2])
     assert (found.best, found.interval[0]) == (1, None)
+    with pytest.warns(br.BigregWarning, match="do not choose"):
+        br.box_cox(DATA, "I(y + 1e9) ~ a")
     with pytest.warns(br.BigregWarning, match="too coarse"):
         br.box_cox(DATA, "y ~ a + b", powers=[-2, -1, 1, 2])
     with pytest.warns(br.BigregWarning, match="perfect at λ = 0.5"):
