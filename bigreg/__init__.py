@@ -1,6 +1,11 @@
 """Linear regression on data of any size. Only the names exported here are public."""
 
 from bigreg.api import namespace as _namespace  # noqa: F401
+from bigreg.api.box_cox import BoxCox, box_cox
+from bigreg.api.loading import load
+from bigreg.api.manova import manova
+from bigreg.api.paths import Path, lar, lasso, pcr, pls, ridge
+from bigreg.api.response_surface import ResponseSurface, response_surface
 from bigreg.api.results import Diagnostics, Fit
 from bigreg.api.subsets import subsets
 from bigreg.api.verbs import accumulate, fit
@@ -8,6 +13,7 @@ from bigreg.errors import BigregError, BigregWarning, DataError, FormulaError, M
 from bigreg.linear.methods import Backward, Enter, Forward, MaxR, MinR, Remove, Stepwise
 from bigreg.moments.moments import Moments
 from bigreg.sources.csv import csv
+from bigreg.sources.database.opening import query, table
 
 __version__ = "0.1.0"
 
@@ -15,6 +21,7 @@ __all__ = [
     "Backward",
     "BigregError",
     "BigregWarning",
+    "BoxCox",
     "DataError",
     "Diagnostics",
     "Enter",
@@ -25,10 +32,23 @@ __all__ = [
     "MinR",
     "ModelError",
     "Moments",
+    "Path",
     "Remove",
+    "ResponseSurface",
     "Stepwise",
     "accumulate",
+    "box_cox",
     "csv",
     "fit",
+    "lar",
+    "lasso",
+    "load",
+    "manova",
+    "pcr",
+    "pls",
+    "query",
+    "response_surface",
+    "ridge",
     "subsets",
+    "table",
 ]

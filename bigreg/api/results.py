@@ -2,35 +2,44 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import polars as pl
 
 from bigreg.arrays import Floats
 from bigreg.errors import warn
+from bigreg.formula.dialects import TableName, dialect_named
 from bigreg.linear import remarks, tables
 from bigreg.linear.model import Model
 from bigreg.moments import describe
+from bigreg.moments.archive import write_archive
 from bigreg.moments.moments import Moments
 from bigreg.report import sections
 from bigreg.report.document import Printable, Summary
-from bigreg.residuals.augment import augmented
+from bigreg.residuals.augment import augmented, write_augmented
 from bigreg.residuals.diagnose import Findings, diagnose
 from bigreg.residuals.formulas import PREDICTIONS, outputs
 from bigreg.residuals.pure_error import lack_of_fit
 from bigreg.residuals.reading import Reading
 from bigreg.residuals.robust import with_robust_errors
-from bigreg.sources.storage import File
-from bigreg.sources.writing import check_target, sink_for
+from bigreg.sources.base import Source
+from bigreg.sources.paths import PathLike
+from bigreg.sources.storage import StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Variables = str | Iterable[str] | None
+
+
+class RowOptions(TypedDict, total=False):
+    """What goes with `source=`."""
+
+    held_out: bool | None
+    storage_options: StorageOptions | None
 
 
 class Diagnostics(Printable, Findings):
@@ -147,33 +156,28 @@ class Fit(Printable):
         return effects(self._model, type)
 
     def augment(
-        self,
-        source: Any = None,
-        *,
-        variables: Variables = None,
-        prefix: str = "",
-        held_out: bool | None = None,
+        self, source: Any = None, *, variables: Variables = None, prefix: str = "", **rows: Unpack[RowOptions]
     ) -> pl.LazyFrame:
         """The rows in their order, plus the 19 residual variables or those named."""
-        return augmented(Reading.of(self._model, source, held_out), outputs(self._model, variables, prefix))
+        return augmented(self._reading(source, **rows), outputs(self._model, variables, prefix))
 
     def write(
         self,
-        target: str | os.PathLike[str],
+        target: PathLike | Source,
         *,
         variables: Variables = None,
         prefix: str = "",
         source: Any = None,
-        held_out: bool | None = None,
+        **rows: Unpack[RowOptions],
     ) -> None:
-        """Stream `augment` to a Parquet, CSV or Arrow IPC file, all or nothing."""
-        reading = Reading.of(self._model, source, held_out)
-        sink = sink_for(self._target(target, reading))
-        sink(augmented(reading, outputs(self._model, variables, prefix), quiet=False))
+        """Stream `augment` to a Parquet, CSV or Arrow IPC file, or to `br.table(...)`. All or nothing."""
+        reading, storage = self._reading(source, **rows), rows.get("storage_options")
+        write_augmented(reading, outputs(self._model, variables, prefix), target, storage)
 
-    def predict(self, source: Any) -> pl.LazyFrame:
+    def predict(self, source: Any, *, storage_options: StorageOptions | None = None) -> pl.LazyFrame:
         """The rows plus `pred`, `sepred`, and the limits for the mean and for an individual."""
-        return augmented(Reading.for_prediction(self._model, source), outputs(self._model, PREDICTIONS))
+        reading = Reading.for_prediction(self._model, source, storage_options)
+        return augmented(reading, outputs(self._model, PREDICTIONS))
 
     def diagnose(
         self,
@@ -181,10 +185,10 @@ class Fit(Printable):
         top: int = 10,
         cutoffs: Mapping[str, float] | None = None,
         source: Any = None,
-        held_out: bool | None = None,
+        **rows: Unpack[RowOptions],
     ) -> Diagnostics:
         """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass."""
-        return Diagnostics(**vars(diagnose(Reading.of(self._model, source, held_out), top, cutoffs)))
+        return Diagnostics(**vars(diagnose(self._reading(source, **rows), top, cutoffs)))
 
     def robust_errors(
         self,
@@ -192,36 +196,54 @@ class Fit(Printable):
         *,
         cluster: str | pl.Expr | None = None,
         source: Any = None,
-        held_out: bool | None = None,
+        **rows: Unpack[RowOptions],
     ) -> Fit:
         """The fit with HC0, HC1, HC2, HC3 or clustered standard errors, in one pass."""
-        return Fit(with_robust_errors(Reading.of(self._model, source, held_out), kind, cluster))
+        return Fit(with_robust_errors(self._reading(source, **rows), kind, cluster))
 
-    def lack_of_fit(self, *, source: Any = None, held_out: bool | None = None) -> pl.DataFrame:
+    def lack_of_fit(self, *, source: Any = None, **rows: Unpack[RowOptions]) -> pl.DataFrame:
         """Split the residual into lack of fit and pure error, in one pass."""
-        return lack_of_fit(Reading.of(self._model, source, held_out))
+        return lack_of_fit(self._reading(source, **rows))
 
-    def plot(self, kind: str = "panel", *, source: Any = None, held_out: bool | None = None) -> Figure:
+    def to_sql(
+        self,
+        table: TableName = "data",
+        *,
+        variables: Variables = ("pred",),
+        dialect: str = "duckdb",
+        held_out: bool = False,
+    ) -> str:
+        """A SELECT of the table plus the variables, for "duckdb", "postgresql" or "sqlite"."""
+        from bigreg.residuals.select import scoring_select
+
+        chosen = outputs(self._model, variables)
+        return scoring_select(self._model, chosen, table, dialect_named(dialect), held_out)
+
+    def plot(self, kind: str = "panel", *, source: Any = None, **rows: Unpack[RowOptions]) -> Figure:
         """A matplotlib Figure. docs/plots.md lists the kinds."""
         from bigreg.report.plots import plot
 
-        return plot(self._model, kind, lambda: Reading.of(self._model, source, held_out))
+        return plot(self._model, kind, lambda: self._reading(source, **rows))
 
-    def report(
-        self, path: str | os.PathLike[str], *, source: Any = None, held_out: bool | None = None
-    ) -> None:
+    def report(self, path: PathLike, *, source: Any = None, **rows: Unpack[RowOptions]) -> None:
         """Write one self-contained HTML page of findings, tables and plots."""
         from bigreg.report.page import page
 
-        reading = Reading.of(self._model, source, held_out)
-        self._target(path, reading).write_bytes(page(reading).encode())
+        reading = self._reading(source, **rows)
+        target = self.moments._target(path, rows.get("storage_options"), reading.source.files)
+        target.write_bytes(page(reading).encode())
 
-    def _target(self, path: str | os.PathLike[str], reading: Reading | None = None) -> File:
-        file, origin = File.at(path), self.moments._origin
-        check_target(
-            file, [*(reading.source.files if reading else ()), *(origin.source.files if origin else ())]
-        )
-        return file
+    def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
+        """Write versioned JSON, all or nothing, which `br.load` opens. It holds no rows."""
+        from bigreg.api.saving import dump_model
+
+        content = {"moments": self.moments._dump(), "fit": dump_model(self._model)}
+        write_archive(self.moments._target(path, storage_options), content)
+
+    def _reading(
+        self, source: Any, *, held_out: bool | None = None, storage_options: StorageOptions | None = None
+    ) -> Reading:
+        return Reading.of(self._model, source, held_out, storage_options)
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:

@@ -57,7 +57,7 @@ def _ordered(name: str, seen: set[Level], levels: Levels) -> list[Level]:
 
 
 def code(design: Design, cells: Sequence[Cell], first: Iterable[Term] = ()) -> list[Coded]:
-    """The columns of the design's terms, in order. Terms in `first` are coded as if no other preceded them."""
+    """The columns of the design's terms, in order. Those in `first` are coded as if none preceded them."""
     levels = observed_levels(design, cells)
     ranks = {key: {level: rank for rank, level in enumerate(found)} for key, found in levels.items()}
     members: dict[Family, list[Cell]] = defaultdict(list)

@@ -124,6 +124,8 @@ class Design:
 
     groups: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)
     hierarchy: bool = True
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    """Which columns are "boolean" or "time", as SQL must read them in another way."""
 
     @cached_property
     def all_terms(self) -> tuple[Term, ...]:

@@ -68,7 +68,16 @@ def design_on(request: Request, columns: Columns) -> Design:
     formula = _formula(request, scope, schema, columns.reserved)
     design = Design(tuple(formula.responses), tuple(formula.terms))
     known = {key: _known_levels(variable, columns) for key, variable in design.factors.items()}
-    return _completed(request, formula, replace(design, levels=known))
+    read = [
+        *columns_of(*(node for variable in design.variables for node in variable.nodes)),
+        *columns.reserved,
+    ]
+    kinds = {name: kind for name in read if (kind := _kind(schema[name]))}
+    return _completed(request, formula, replace(design, levels=known, kinds=kinds))
+
+
+def _kind(dtype: pl.DataType) -> str | None:
+    return "boolean" if dtype == pl.Boolean else "time" if dtype.is_temporal() else None
 
 
 def design_within(request: Request, whole: Design) -> Design:
@@ -77,6 +86,10 @@ def design_within(request: Request, whole: Design) -> Design:
     schema = pl.Schema(
         {name: pl.String if name in scope.categorical else pl.Float64 for name in scope.columns}
     )
+    if request.formula is None and request.y is None and not whole.responses:
+        raise FormulaError(
+            'a matrix does not say which column is the response. Give a formula, as in "y ~ .".'
+        )
     if request.formula is None and request.y is None and request.x is None:
         formula = Formula(list(whole.responses), list(whole.terms), whole.intercept, {})
         if request.intercept is not None:
@@ -159,6 +172,7 @@ def _completed(request: Request, formula: Formula, base: Design) -> Design:
         terms=terms,
         intercept=formula.intercept is not False and request.intercept is not False,
         hierarchy=base.hierarchy if request.hierarchy is None else request.hierarchy,
+        kinds=base.kinds,
     )
     design = replace(design, levels=_levels(request, formula, design, base.levels))
     if request.groups is None:
@@ -174,9 +188,8 @@ def _levels(
     keys = {variable.name: key for key, variable in design.factors.items()}
     for name, order in (request.levels or {}).items():
         if name not in keys:
-            raise ModelError(
-                f"levels= names {quoted(name)}, which is no categorical of the model. {suggestion(name, keys)}"
-            )
+            hint = suggestion(name, keys)
+            raise ModelError(f"levels= names {quoted(name)}, which is no categorical of the model. {hint}")
         given = [_code(level, levels[keys[name]]) for level in order]
         if len(set(given)) < len(given) or not given:
             raise ModelError(f"levels= must list each level of {quoted(name)} once.")

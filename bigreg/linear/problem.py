@@ -16,7 +16,7 @@ from bigreg.formula.coding import Coded, code
 from bigreg.formula.design import Cell, Design, Term
 from bigreg.moments.moments import Moments
 from bigreg.moments.pairs import Pairs
-from bigreg.moments.sums import Location, Sums
+from bigreg.moments.sums import Location, Sums, root_of
 
 
 class Unit(NamedTuple):
@@ -172,13 +172,3 @@ class Problem:
                     "other's terms, so neither can enter first. Regroup them, or pass hierarchy=False."
                 )
         return self.margins
-
-
-def root_of(products: Floats) -> Floats | None:
-    """F with FᵀF = `products`, which may be singular; None if it is not positive semi-definite."""
-    norms = np.sqrt(np.maximum(products.diagonal(), 0))
-    scale = np.where(norms > 0, norms, 1)
-    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    if len(values) and values[0] < -1e-10:
-        return None
-    return (vectors * np.sqrt(np.where(values > 1e-13, values, 0))).T * norms

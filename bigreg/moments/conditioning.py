@@ -63,6 +63,19 @@ def factor_of(products: Floats, squares: Floats, known: Floats) -> Floats:
     return factor * np.sqrt(squares)
 
 
+def spectral_factor(
+    products: Floats, squares: Floats, known: Floats, rounding: float
+) -> tuple[Floats, float, bool]:
+    """A factor of any cross-products, the least eigenvalue kept, and whether one was only `rounding`."""
+    padded, null = _padded(products, squares, known)
+    values, vectors = np.linalg.eigh(padded)
+    kept = values > rounding
+    factor = (vectors * np.sqrt(values * kept)).T
+    if null is not None:
+        factor -= (factor @ null) @ null.T
+    return factor * np.sqrt(squares), float(values[kept].min(initial=1)), not kept.all()
+
+
 def _padded(products: Floats, squares: Floats, known: Floats) -> tuple[Floats, Floats | None]:
     """The scaled matrix, with eigenvalue 1 in place of each that is known to be 0."""
     norms = np.sqrt(squares)

@@ -10,8 +10,9 @@ from bigreg.moments.moments import Moments
 from bigreg.moments.plan import Options, Plan, make_plan, request_of
 from bigreg.moments.tally import Tally, Totals
 from bigreg.moments.workers import feed, worker_count
+from bigreg.sources.database.source import DatabaseSource
 
-_ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing", "folds", "seed")
+_ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing", "folds", "seed", "pushdown")
 
 
 def moments_for(
@@ -39,7 +40,14 @@ def require_responses(design: Design, single: str | None) -> None:
 
 
 def gather(plan: Plan) -> Moments:
-    return Moments(plan.design, plan.rules, streamed(plan), tuple(plan.notes), plan.origin)
+    totals: Totals | None = None
+    notes: tuple[str, ...] = ()
+    if isinstance(plan.source, DatabaseSource):
+        from bigreg.moments.pushdown.choice import pushed_down
+
+        totals, notes = pushed_down(plan, plan.source)
+    totals = totals or streamed(plan)
+    return Moments(plan.design, plan.rules, totals, (*plan.notes, *notes), plan.origin, plan.storage)
 
 
 def streamed(plan: Plan) -> Totals:

@@ -31,7 +31,7 @@ def merged_design(
     levels = {
         key: _levels(design.factors[key].name, own, other.levels[key]) for key, own in design.levels.items()
     }
-    return replace(design, levels=levels)
+    return replace(design, levels=levels, kinds=dict(design.kinds.items() & other.kinds.items()))
 
 
 def _level_kinds(totals: Totals, key: str) -> set[bool]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,16 +14,22 @@ from bigreg.arrays import Floats
 from bigreg.errors import DataError, quoted
 from bigreg.formula.coding import code
 from bigreg.formula.design import Cell, Design, Level
-from bigreg.moments import describe
+from bigreg.formula.saving import dump_design, read_design
+from bigreg.moments import describe, matrices
+from bigreg.moments.archive import write_archive
 from bigreg.moments.block import gap_cell
 from bigreg.moments.merging import merged_design
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.plan import Origin
 from bigreg.moments.rows import LARGEST
 from bigreg.moments.rules import Rules
+from bigreg.moments.saving import dump_rules, dump_totals, read_rules, read_totals
 from bigreg.moments.substitution import observed_means, substituted
 from bigreg.moments.sums import Sums
 from bigreg.moments.tally import Totals
+from bigreg.sources.paths import PathLike, file_at
+from bigreg.sources.storage import File, StorageOptions
+from bigreg.sources.writing import check_target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +44,65 @@ class Moments:
     _totals: Totals
     _remarks: tuple[str, ...] = ()
     _origin: Origin | None = None
+    _storage: StorageOptions | None = None
+    """Serves later s3:// paths too. It is never saved or pickled."""
+
+    @classmethod
+    def from_correlations(
+        cls,
+        matrix: Any,
+        *,
+        n: float | None = None,
+        names: Sequence[str] | None = None,
+        means: matrices.Vector | None = None,
+        std: matrices.Vector | None = None,
+    ) -> Moments:
+        """From the correlations of `n` cases: a frame, or rows with `names`. The lower triangle is enough.
+
+        Without `means` and `std` the columns are taken as standardised.
+        """
+        design, totals, remarks = matrices.from_correlations(matrix, names, n, means, std)
+        return cls(design, Rules(), totals, remarks)
+
+    @classmethod
+    def from_sscp(
+        cls,
+        matrix: Any,
+        *,
+        n: float | None = None,
+        names: Sequence[str] | None = None,
+        means: matrices.Vector | None = None,
+        centered: bool = False,
+    ) -> Moments:
+        """From sums of squares and cross-products, or from the output of the SQL macro `bigreg_moments`.
+
+        A matrix needs `n` and `means`, unless it is uncentred and has a row and column called "Intercept".
+        """
+        design, totals, remarks = matrices.from_sscp(matrix, names, n, means, centered)
+        return cls(design, Rules(), totals, remarks)
+
+    def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
+        """Write versioned JSON, all or nothing, which `br.load` opens."""
+        write_archive(self._target(path, storage_options), {"moments": self._dump()})
+
+    def _dump(self) -> dict[str, Any]:
+        return {
+            "design": dump_design(self._design),
+            "rules": dump_rules(self._rules),
+            "totals": dump_totals(self._totals),
+            "notes": list(self._remarks),
+        }
+
+    @classmethod
+    def _read(cls, data: dict[str, Any], storage: StorageOptions | None) -> Moments:
+        design, rules = read_design(data["design"]), read_rules(data["rules"])
+        return cls(design, rules, read_totals(data["totals"]), tuple(data["notes"]), None, storage)
+
+    def _target(self, path: PathLike, storage: StorageOptions | None, read: Sequence[File] = ()) -> File:
+        """A file to write, which is none of those that were or are being read."""
+        file = file_at(path, storage or self._storage)
+        check_target(file, [*read, *(self._origin.source.files if self._origin else ())])
+        return file
 
     def __add__(self, other: Moments) -> Moments:
         if not isinstance(other, Moments):
@@ -46,7 +111,9 @@ class Moments:
             self._design, self._rules, self._totals, other._design, other._rules, other._totals
         )
         remarks = tuple(dict.fromkeys(self._remarks + other._remarks))
-        return Moments(design, self._rules, self._totals + other._totals, remarks)
+        return Moments(
+            design, self._rules, self._totals + other._totals, remarks, None, self._storage or other._storage
+        )
 
     def __radd__(self, other: int) -> Moments:
         """Lets `sum` start from 0."""
@@ -57,7 +124,8 @@ class Moments:
         return Moments, (self._design, self._rules, self._totals, self._remarks)
 
     def __repr__(self) -> str:
-        return f"<Moments of {quoted(self._design.formula())}: {describe.count_of(self._totals.counts.used, 'row')}>"
+        rows = describe.count_of(self._totals.counts.used, "row")
+        return f"<Moments of {quoted(self._design.formula().lstrip(' ~'))}: {rows}>"
 
     @property
     def descriptives(self) -> pl.DataFrame:
@@ -76,7 +144,7 @@ class Moments:
         families = {*design.families, *(gap_cell(key).family for key in design.parts)}
         totals = self._totals.keeping(lambda cell: cell.family in families)
         # The source is left behind, as the narrower design could not tell which of its rows were fitted.
-        return Moments(design, self._rules, totals, self._remarks)
+        return Moments(design, self._rules, totals, self._remarks, None, self._storage)
 
     def _described(self, design: Design) -> tuple[Pairs, list[str]]:
         self._require_rows()

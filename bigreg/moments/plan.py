@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, NamedTuple, TypedDict
 
@@ -16,8 +16,10 @@ from bigreg.formula.request import Columns, Request, check_types, design_on
 from bigreg.moments.rows import RowReader
 from bigreg.moments.rules import Condition, Missing, Rules, columns_read, single_variable
 from bigreg.sources.base import Source
+from bigreg.sources.database.source import DatabaseSource
 from bigreg.sources.opening import open_source
 from bigreg.sources.progress import with_progress
+from bigreg.sources.storage import StorageOptions
 
 
 class Options(TypedDict, total=False):
@@ -36,6 +38,8 @@ class Options(TypedDict, total=False):
     folds: str | pl.Expr | int | None
     seed: int
     progress: bool | None
+    pushdown: bool | None
+    storage_options: StorageOptions | None
 
 
 def request_of(formula: str | None, options: Options) -> Request:
@@ -74,6 +78,8 @@ class Plan:
     reader: RowReader
     by: tuple[Variable, ...]
     keep_holdout: bool
+    pushdown: bool | None
+    storage: StorageOptions | None = field(repr=False)
 
     @property
     def design(self) -> Design:
@@ -111,8 +117,12 @@ def make_plan(
     by: Sequence[str | pl.Expr] = (),
     keep_holdout: bool = False,
 ) -> Plan:
-    request = request_of(formula, options)
-    source = open_source(data)
+    request, pushdown = request_of(formula, options), options.get("pushdown")
+    if not isinstance(pushdown, bool | None):
+        raise ModelError(f"pushdown= is True, False or None, not {quoted(pushdown)}.")
+    source = open_source(data, options.get("storage_options"))
+    if pushdown and not isinstance(source, DatabaseSource):
+        raise ModelError(f"pushdown=True needs a database, and {source.name} is none.")
     fingerprint = source.fingerprint()
     rules = _rules(options, source.schema)
     keys = tuple(single_variable(key, "by=", source.schema, categorical=True) for key in by)
@@ -129,7 +139,8 @@ def make_plan(
     rules.check(final)
     extended, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
     origin = Origin(source, fingerprint, options.get("progress"))
-    return Plan(origin, extended, RowReader(final, rules, condition), keys, keep_holdout and bool(condition))
+    reader, keep_holdout = RowReader(final, rules, condition), keep_holdout and bool(condition)
+    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, options.get("storage_options"))
 
 
 def _rules(options: Options, schema: pl.Schema) -> Rules:

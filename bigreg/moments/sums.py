@@ -71,6 +71,16 @@ def triangular(*blocks: Floats) -> Floats:
     return np.linalg.qr(stacked, mode="r") if stacked.size else stacked[:0]
 
 
+def root_of(products: Floats) -> Floats | None:
+    """F with FᵀF = `products`, which may be singular; None if it is not positive semi-definite."""
+    norms = np.sqrt(np.maximum(products.diagonal(), 0))
+    scale = np.where(norms > 0, norms, 1)
+    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
+    if len(values) and values[0] < -1e-10:
+        return None
+    return (vectors * np.sqrt(np.where(values > 1e-13, values, 0))).T * norms
+
+
 def joined(first: Iterable[Cell], second: Iterable[Cell]) -> tuple[Cell, ...]:
     cells = tuple(dict.fromkeys((*first, *second)))
     if len(cells) > MAX_COLUMNS + 1:

@@ -62,6 +62,8 @@ def codes_of(node: Node, batch: pl.DataFrame) -> Codes:
     )
     if series.dtype.is_temporal():
         series = series.dt.to_string()
+    elif isinstance(series.dtype, pl.Decimal) and not series.dtype.scale:
+        series = series.cast(pl.Int128)
     elif series.dtype.is_float() or series.dtype.is_decimal() or series.dtype == pl.Null:
         series = series.cast(pl.Float64).fill_nan(None)
     distinct = series.unique().drop_nulls()

@@ -11,7 +11,9 @@ from bigreg.residuals.formulas import Output
 from bigreg.residuals.reading import Reading
 from bigreg.residuals.scored import Scored
 from bigreg.sources.base import Source
-from bigreg.sources.writing import lazy_frame
+from bigreg.sources.paths import PathLike
+from bigreg.sources.storage import StorageOptions
+from bigreg.sources.writing import lazy_frame, sink_for
 
 
 def augmented(reading: Reading, outputs: Mapping[str, Output], quiet: bool = True) -> pl.LazyFrame:
@@ -32,11 +34,22 @@ def augmented(reading: Reading, outputs: Mapping[str, Output], quiet: bool = Tru
     return lazy_frame(batches, augmented_schema(reading.source, outputs))
 
 
+def write_augmented(
+    reading: Reading, outputs: Mapping[str, Output], target: PathLike | Source, storage: StorageOptions | None
+) -> None:
+    moments = reading.model.problem.moments
+    if isinstance(target, Source):
+        sink = target.sink([reading.origin.source, *([moments._origin.source] if moments._origin else [])])
+    else:
+        sink = sink_for(moments._target(target, storage, reading.source.files))
+    sink(augmented(reading, outputs, quiet=False))
+
+
 def check_names(source: Source, outputs: Mapping[str, object]) -> None:
     if clashes := [name for name in outputs if name in source.schema]:
         raise DataError(
-            f'{source.name} already has {listed(clashes)}. Pass prefix= to augment or write, as in prefix="fit_", '
-            "or rename what is there."
+            f"{source.name} already has {listed(clashes)}. "
+            'Pass prefix= to augment or write, as in prefix="fit_", or rename what is there.'
         )
 
 

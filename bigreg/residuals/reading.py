@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ from bigreg.residuals.scored import Scored, Scorer
 from bigreg.sources.base import Source
 from bigreg.sources.opening import open_source
 from bigreg.sources.progress import with_progress
+from bigreg.sources.storage import StorageOptions
 
 SLICE_VALUES = 700_000
 T = TypeVar("T")
@@ -52,7 +54,9 @@ class Reading:
         self.slice_rows = max(256, SLICE_VALUES // max(len(model.solution.kept), 8))
 
     @classmethod
-    def of(cls, model: Model, data: Any, held_out: bool | None) -> Reading:
+    def of(
+        cls, model: Model, data: Any, held_out: bool | None, storage: StorageOptions | None = None
+    ) -> Reading:
         """For the `source=` and `held_out=` that a user gave."""
         if data is not None:
             if not isinstance(held_out, bool):
@@ -60,7 +64,7 @@ class Reading:
                     "with source=, say which rows these are: held_out=False for rows that were fitted, "
                     "held_out=True for new ones. Their deletion statistics differ."
                 )
-            return cls(model, _origin_of(model, data), own=False, held_out=held_out)
+            return cls(model, _origin_of(model, data, storage), own=False, held_out=held_out)
         origin = model.problem.moments._origin
         if origin is None:
             raise ModelError("a loaded or merged fit has no rows of its own. Pass source= and held_out=.")
@@ -71,8 +75,8 @@ class Reading:
         return cls(model, origin, own=True, held_out=False)
 
     @classmethod
-    def for_prediction(cls, model: Model, data: Any) -> Reading:
-        return cls(model, _origin_of(model, data), own=False, held_out=True, with_response=False)
+    def for_prediction(cls, model: Model, data: Any, storage: StorageOptions | None = None) -> Reading:
+        return cls(model, _origin_of(model, data, storage), own=False, held_out=True, with_response=False)
 
     @property
     def columns(self) -> list[str]:
@@ -106,7 +110,8 @@ class Reading:
 
     @property
     def _response_key(self) -> str | None:
-        return self.model.problem.design.responses[0].key if self._reader.design.responses else None
+        key = self.model.problem.design.responses[0].key
+        return key if key in self._reader.design.parts else None
 
     def _counted(self, rows: Rows) -> Mask:
         if self.held_out:
@@ -146,6 +151,9 @@ class Reading:
             return work(scored, batch), Audit() if self.held_out else Audit.of(scored, solution)
 
         self.origin.check()
+        if quiet and self.own and self.source.may_have_changed():
+            # A lazy reader may stop early, before the proof.
+            deque(self.map(lambda *_: None), maxlen=0)
         columns = list(dict.fromkeys([*self.columns, *extra])) or list(self.source.schema)[:1]
         progress = False if quiet else self.origin.progress
         batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
@@ -171,8 +179,9 @@ class Reading:
             )
 
 
-def _origin_of(model: Model, data: Any) -> Origin:
-    source, own = open_source(data), model.problem.moments._origin
+def _origin_of(model: Model, data: Any, storage: StorageOptions | None) -> Origin:
+    moments = model.problem.moments
+    source, own = open_source(data, storage or moments._storage), moments._origin
     source.require_another_pass()
     return Origin(source, source.fingerprint(), own.progress if own else None)
 

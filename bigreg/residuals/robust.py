@@ -10,10 +10,9 @@ from bigreg.arrays import Floats
 from bigreg.errors import DataError, ModelError, listed, quoted
 from bigreg.formula.design import Level, Variable
 from bigreg.linear.model import Model
-from bigreg.linear.problem import root_of
 from bigreg.linear.solution import Robust
 from bigreg.moments.rules import columns_read, single_variable
-from bigreg.moments.sums import triangular
+from bigreg.moments.sums import root_of, triangular
 from bigreg.moments.values import codes_of
 from bigreg.residuals.reading import Reading
 from bigreg.residuals.scored import Scored

@@ -1,6 +1,7 @@
 """Arrow tables, datasets and streams."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -18,17 +19,23 @@ def polars_schema(schema: pa.Schema, name: str) -> pl.Schema:
     return pl.DataFrame(schema.empty_table()).schema
 
 
-def arrow_batches(batches: Iterable[Any], columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
-    size = batch_rows(len(columns))
+@contextmanager
+def reading_arrow(name: str) -> Iterator[None]:
     try:
-        for batch in batches:
-            chosen = batch.select(list(columns))
-            for start in range(0, chosen.num_rows, size):
-                yield pl.DataFrame(chosen.slice(start, size))
+        yield
     except BigregError:
         raise
     except Exception as error:  # A stream passes on whatever its producer raises.
         raise DataError(f"cannot read {name}: {first_line(error)}") from error
+
+
+def arrow_batches(batches: Iterable[Any], columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
+    size = batch_rows(len(columns))
+    with reading_arrow(name):
+        for batch in batches:
+            chosen = batch.select(list(columns))
+            for start in range(0, chosen.num_rows, size):
+                yield pl.DataFrame(chosen.slice(start, size))
 
 
 class ArrowTableSource(Source):

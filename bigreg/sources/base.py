@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
 
@@ -83,6 +83,14 @@ class Source(ABC):
     def fingerprint(self) -> Hashable:
         """A value that changes when the files do."""
         return tuple(file.stamp() for file in self.files)
+
+    def may_have_changed(self) -> bool:
+        """Whether there is a sign of change that the fingerprint cannot take as proof."""
+        return False
+
+    def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
+        """A function that stores rows here, all or nothing. `read` are the sources that they come from."""
+        raise DataError(f"cannot write to {self.name}. Give a path, or br.table(...).")
 
     def require_another_pass(self) -> None:
         """Refuse now if `batches` cannot run again."""

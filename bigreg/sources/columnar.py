@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
+from typing import Any, BinaryIO
 
 import polars as pl
 
 from bigreg.errors import DataError, quoted
 from bigreg.formula.expressions import is_number, is_text
-from bigreg.sources.base import Source, reading
+from bigreg.sources.base import Source, batch_rows, reading
 from bigreg.sources.frames import lazy_batches
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.storage import File
@@ -28,12 +30,30 @@ class ColumnarSource(Source):
     @abstractmethod
     def _scan(self, file: File) -> pl.LazyFrame: ...
 
+    def _can_scan(self, file: File) -> bool:
+        return file.is_local
+
+    def _streamed(self, file: File, stream: BinaryIO, columns: Sequence[str]) -> tuple[Any, Iterator[Any]]:
+        """The Arrow schema and batches of a file that Polars cannot scan."""
+        raise NotImplementedError
+
     def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        return lazy_batches(self._scan(file), columns, file.name)
+        if self._can_scan(file):
+            yield from lazy_batches(self._scan(file), columns, file.name)
+            return
+        from bigreg.sources.arrow import arrow_batches, reading_arrow
+
+        with reading_arrow(file.name), file.open() as stream:
+            yield from arrow_batches(self._streamed(file, stream, columns)[1], columns, file.name)
 
     def _file_schema(self, file: File) -> pl.Schema:
-        with reading(file.name):
-            return self._scan(file).collect_schema()
+        if self._can_scan(file):
+            with reading(file.name):
+                return self._scan(file).collect_schema()
+        from bigreg.sources.arrow import polars_schema, reading_arrow
+
+        with reading_arrow(file.name), file.open() as stream:
+            return polars_schema(self._streamed(file, stream, [])[0], file.name)
 
     @cached_property
     def _schemas(self) -> list[pl.Schema]:
@@ -115,9 +135,20 @@ def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
 
 class ParquetSource(ColumnarSource):
     def _scan(self, file: File) -> pl.LazyFrame:
-        return pl.scan_parquet(file.path, glob=False, hive_partitioning=False, **file.polars_options())
+        return pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
 
-    def row_count(self) -> int:
+    def _streamed(self, file: File, stream: BinaryIO, columns: Sequence[str]) -> tuple[Any, Iterator[Any]]:
+        from pyarrow.parquet import ParquetFile
+
+        parquet = ParquetFile(stream, pre_buffer=True)
+        size = batch_rows(len(columns))
+        # Buffers are kept until a read ends, so each row group has a read of its own.
+        groups = (parquet.iter_batches(size, [group], columns) for group in range(parquet.num_row_groups))
+        return parquet.schema_arrow, itertools.chain.from_iterable(groups)
+
+    def row_count(self) -> int | None:
+        if not self.files[0].is_local:
+            return None
         with reading(self.name):
             return sum(self._scan(file).select(pl.len()).collect().item() for file in self.files)
 
@@ -126,25 +157,21 @@ class IpcSource(ColumnarSource):
     """Arrow IPC in its file format (Feather 2) or its stream format."""
 
     def _scan(self, file: File) -> pl.LazyFrame:
-        return pl.scan_ipc(file.path, glob=False, hive_partitioning=False, **file.polars_options())
+        return pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
 
-    def _is_stream(self, file: File) -> bool:
-        with file.open() as stream:
-            return stream.read(4) == b"\xff\xff\xff\xff"
+    def _can_scan(self, file: File) -> bool:
+        return file.is_local and not _is_ipc_stream(file)
 
-    def _file_schema(self, file: File) -> pl.Schema:
-        if not self._is_stream(file):
-            return super()._file_schema(file)
-        with reading(file.name), file.open() as stream:
-            return pl.read_ipc_stream(stream, n_rows=0).schema
+    def _streamed(self, file: File, stream: BinaryIO, columns: Sequence[str]) -> tuple[Any, Iterator[Any]]:
+        from pyarrow import ipc
 
-    def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        if not self._is_stream(file):
-            yield from super()._file_batches(file, columns)
-            return
-        import pyarrow as pa
+        if _is_ipc_stream(file):
+            reader = ipc.open_stream(stream)
+            return reader.schema, iter(reader)
+        reader = ipc.open_file(stream)
+        return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
 
-        from bigreg.sources.arrow import arrow_batches
 
-        with file.open() as stream:
-            yield from arrow_batches(pa.ipc.open_stream(stream), columns, file.name)
+def _is_ipc_stream(file: File) -> bool:
+    with file.open() as stream:
+        return stream.read(4) == b"\xff\xff\xff\xff"

@@ -11,7 +11,7 @@ from bigreg.errors import DataError, listed
 from bigreg.sources.base import Source
 from bigreg.sources.frames import DataFrameSource, LazyFrameSource, PandasSource
 from bigreg.sources.paths import Paths, find_files, suffix_of
-from bigreg.sources.storage import File
+from bigreg.sources.storage import File, StorageOptions
 
 # Readers are named rather than imported, so that a fit loads only the one that it uses.
 _READERS = {
@@ -26,7 +26,7 @@ _READER_OF = {suffix: reader for reader, suffixes in _READERS.items() for suffix
 _SIGNATURES = {b"PAR1": ".parquet", b"ARRO": ".arrow", b"\xff\xff\xff\xff": ".arrows"}
 
 
-def open_source(data: Any) -> Source:
+def open_source(data: Any, storage: StorageOptions | None = None) -> Source:
     if isinstance(data, Source):
         return data
     if isinstance(data, pl.DataFrame):
@@ -34,8 +34,12 @@ def open_source(data: Any) -> Source:
     if isinstance(data, pl.LazyFrame):
         return LazyFrameSource(data)
     if _is_path(data) or (isinstance(data, list | tuple) and all(map(_is_path, data))):
-        return _open_files(data)
+        return _open_files(data, storage)
     kinds = {(kind.__module__.partition(".")[0].lstrip("_"), kind.__name__) for kind in type(data).__mro__}
+    if ("duckdb", "DuckDBPyRelation") in kinds:
+        return _load("database.duck.RelationSource")(data)
+    if ("pyspark", "DataFrame") in kinds:
+        return _load("spark.SparkSource")(data)
     if ("pandas", "DataFrame") in kinds:
         return PandasSource(data)
     if kinds & {("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:
@@ -61,9 +65,9 @@ def _load(reader: str) -> Any:
     return getattr(importlib.import_module(f"bigreg.sources.{module}"), name)
 
 
-def _open_files(paths: Paths) -> Source:
+def _open_files(paths: Paths, storage: StorageOptions | None) -> Source:
     # A text file in a folder is more often a read-me than data.
-    files = find_files(paths, set(_READER_OF) - {".txt"})
+    files = find_files(paths, set(_READER_OF) - {".txt"}, storage)
     return _load(_common_reader(files))(files)
 
 

@@ -2,10 +2,11 @@
 
 import glob
 import os
+import re
 from collections.abc import Collection, Sequence
 
 from bigreg.errors import DataError, printable
-from bigreg.sources.storage import File
+from bigreg.sources.storage import File, StorageOptions
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
@@ -19,12 +20,40 @@ def suffix_of(path: str) -> str:
     return os.path.splitext(stem)[1] if suffix in COMPRESSIONS else suffix
 
 
-def find_files(paths: Paths, suffixes: Collection[str]) -> list[File]:
+def _is_object(path: PathLike) -> bool:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"a path is text or a Path, not {type(path).__name__}.")
+    match = re.match(r"([A-Za-z][\w+]+)://", os.fspath(path))
+    if match and match[1] not in ("s3", "s3a"):
+        # The rest may hold a password.
+        raise DataError(
+            f"bigreg cannot open {match[0]} addresses as files, only s3://. For a database, use br.table(...)."
+        )
+    return bool(match)
+
+
+def file_at(path: PathLike, options: StorageOptions | None = None) -> File:
+    if not _is_object(path):
+        return File.at(path)
+    from bigreg.sources.s3 import Store, object_at
+
+    return object_at(os.fspath(path), Store(options))
+
+
+def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions | None = None) -> list[File]:
     """The files named, in order. A folder gives those below it that have one of the suffixes."""
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
     if not paths:
         raise DataError("the list of files is empty.")
+    if any(remote := [_is_object(path) for path in paths]):
+        if not all(remote):
+            raise DataError(
+                "the list mixes local files and s3:// objects. Accumulate each kind, and add them."
+            )
+        from bigreg.sources.s3 import find_objects
+
+        return find_objects([os.fspath(path) for path in paths], suffixes, options)
     listed = [os.path.expanduser(path) for path in paths]
     found = [file for path in listed for file in _expand(path, suffixes)]
     named_alone = found == listed[:1]
@@ -41,7 +70,7 @@ def _root(paths: Sequence[str]) -> str:
         while not os.path.isdir(path):
             path = os.path.dirname(path)
         folders.append(path)
-    return os.path.commonprefix([folder + os.sep for folder in folders]).rpartition(os.sep)[0]
+    return os.path.commonpath(folders)
 
 
 def folders_below(root: str, file: str) -> tuple[str, ...]:
@@ -64,7 +93,7 @@ def _expand(path: str, suffixes: Collection[str]) -> list[str]:
     found = [
         file
         for match in matches
-        if not _is_bookkeeping(os.path.basename(match))
+        if not is_bookkeeping(os.path.basename(match))
         for file in (_below(match, suffixes) if os.path.isdir(match) else [match])
     ]
     if not found:
@@ -75,16 +104,20 @@ def _expand(path: str, suffixes: Collection[str]) -> list[str]:
 def _below(folder: str, suffixes: Collection[str]) -> list[str]:
     found: list[str] = []
     for parent, folders, names in os.walk(folder, onerror=_unreadable, followlinks=True):
-        folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
+        folders[:] = [name for name in folders if not is_hidden_folder(name)]
         found += (
             os.path.join(parent, name)
             for name in names
-            if not _is_bookkeeping(name) and suffix_of(name) in suffixes
+            if not is_bookkeeping(name) and suffix_of(name) in suffixes
         )
     return sorted(found)
 
 
-def _is_bookkeeping(name: str) -> bool:
+def is_hidden_folder(name: str) -> bool:
+    return "=" not in name and name.startswith((".", "_"))
+
+
+def is_bookkeeping(name: str) -> bool:
     """Hidden files, and the markers that Spark and Hive leave beside the data."""
     return name.startswith((".", "_SUCCESS", "_metadata", "_common_metadata", "_committed", "_started"))
 

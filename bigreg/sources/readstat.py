@@ -65,18 +65,20 @@ class ReadstatSource(ColumnarSource):
     def _reader(self, file: File, **options: Any) -> Any:
         library = import_extra("polars_readstat", "formats", f"reading {file.name}")
         return library.ScanReadstat(
-            file.path,
+            file.local_path,
             missing_string_as_null=True,
             preserve_order=True,
             # With more threads, the parts that wait their turn pile up in memory.
             threads=1,
-            storage_options=file.polars_options().get("storage_options"),
             **options,
         )
 
     def _scan(self, file: File) -> pl.LazyFrame:
         with _reading(file):
             return self._reader(file, batch_size=batch_rows(len(self._file_schema(file)))).df
+
+    def _can_scan(self, file: File) -> bool:
+        return True
 
     def _file_schema(self, file: File) -> pl.Schema:
         with _reading(file):

@@ -1,12 +1,15 @@
-"""Files, on a disk or in an object store."""
+"""Files, and how one is replaced all or nothing."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, BinaryIO
 
 from bigreg.errors import DataError, printable
+
+StorageOptions = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,10 @@ class File:
         except OSError as error:
             raise DataError(f"cannot read {self.name}: {error.strerror}.") from error
 
-    def polars_options(self) -> dict[str, Any]:
-        """What a Polars scan needs beside the path."""
-        return {}
+    @cached_property
+    def local_path(self) -> str:
+        """For a library that reads only from a disk."""
+        return self.path
 
     def size(self) -> int:
         return os.path.getsize(self.path)

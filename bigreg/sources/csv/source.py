@@ -19,7 +19,7 @@ from bigreg.sources.csv.readers import Reader, VerbatimReader
 from bigreg.sources.csv.table import Table
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.paths import Paths, find_files
-from bigreg.sources.storage import File
+from bigreg.sources.storage import File, StorageOptions
 
 # In a folder, a .txt file is more often a read-me than data.
 SUFFIXES = (".csv", ".tsv", ".tab")
@@ -38,6 +38,7 @@ def csv(
     has_header: bool | None = None,
     null_values: str | Sequence[str] | None = None,
     types: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> Source:
     """A CSV file, glob, folder or list of them. Whatever is not stated here is detected.
 
@@ -50,6 +51,7 @@ def csv(
         has_header: False calls the columns column_1, column_2 and so on. True takes even numbers as names.
         null_values: More spellings of a missing value. In text columns they replace the usual ones.
         types: `float`, `int`, `str` or `bool` for some columns, as in `{"zip": str}`.
+        storage_options: The keys, region and endpoint for an s3:// path.
     """
     options = CsvOptions(
         separator=separator,
@@ -61,7 +63,7 @@ def csv(
         null_values=stated_nulls(null_values),
         types=stated_types(types),
     )
-    return CsvSource(find_files(path, SUFFIXES), options)
+    return CsvSource(find_files(path, SUFFIXES, storage_options), options)
 
 
 class CsvSource(Source):

@@ -1,0 +1,47 @@
+"""The envelope of a saved file: its version and its checksum."""
+
+import hashlib
+import json
+from typing import Any
+
+from bigreg.errors import DataError, quoted
+from bigreg.sources.storage import File
+
+VERSION = 1
+
+
+def write_archive(file: File, content: dict[str, Any]) -> None:
+    document = {"format": "bigreg", "version": VERSION, "checksum": _checksum(content), "content": content}
+    file.write_bytes(json.dumps(document, allow_nan=False).encode() + b"\n")
+
+
+def read_archive(file: File) -> dict[str, Any]:
+    with file.open() as stream:
+        # A data file given by mistake may not fit in memory.
+        opening = stream.read(64)
+        text = opening + stream.read() if opening.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") else None
+    try:
+        document = json.loads(text) if text else {}
+    except (ValueError, RecursionError):
+        raise damaged(file, "it is not complete JSON") from None
+    if document.get("format") != "bigreg":
+        raise DataError(f"{file.name} is not a file that bigreg saved.")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise damaged(file, f"its version is {quoted(version)}")
+    if version > VERSION:
+        raise DataError(
+            f"{file.name} has format version {version}, and this bigreg reads up to {VERSION}. Upgrade bigreg."
+        )
+    if document.get("checksum") != _checksum(document.get("content")):
+        raise damaged(file, "its content does not match its checksum")
+    return document["content"]
+
+
+def damaged(file: File, cause: str) -> DataError:
+    return DataError(f"{file.name} is damaged: {cause}. Restore it, or save it again.")
+
+
+def _checksum(content: Any) -> str:
+    """The same whatever the file's layout and order of keys."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Moments summed inside a database: one query, whose rows are a few small matrices."""

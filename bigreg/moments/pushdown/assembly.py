@@ -1,0 +1,157 @@
+"""The groups that a database summed → the totals that streaming would have given."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from bigreg.arrays import Floats
+from bigreg.errors import BigregError
+from bigreg.formula.design import Cell, Level, Variable
+from bigreg.moments import conditioning
+from bigreg.moments.block import Layout, gap_cell
+from bigreg.moments.pairs import Pairs
+from bigreg.moments.plan import Plan
+from bigreg.moments.pushdown.query import Group
+from bigreg.moments.rows import Counts
+from bigreg.moments.rules import MAX_FOLDS
+from bigreg.moments.sums import Location, Sums, two_sum
+from bigreg.moments.tally import Totals
+
+
+class UnusableRows(BigregError):
+    """Some row is at fault, and only streaming can say which."""
+
+
+class Assembly:
+    def __init__(self, plan: Plan, shift: Floats) -> None:
+        self._plan, self._shift = plan, shift
+        self._layout = Layout(plan.design)
+        self._position = {key: j + 1 for j, key in enumerate(plan.design.parts)} | {"": 0}
+        self.error = 0.0
+        """About the relative error that rounding in the sums may cause in an estimate."""
+
+        self.is_singular = False
+        """Whether a combination of columns was no more than rounding, and was taken as 0."""
+
+    def totals(self, groups: Sequence[Group]) -> Totals:
+        chosen = [group for group in groups if group.chosen]
+        fitted = self._complete(chosen)
+        if not all(group.usable for group in chosen):
+            raise UnusableRows
+        counts = self._counts(groups, chosen, fitted)
+        if self._plan.rules.missing == "pairwise":
+            return Totals(counts, {}, self._pairs(fitted) if fitted else None, None)
+        folds = {fold: self._sums(members) for fold, members in self._folds(fitted).items()}
+        rest = [group for group in groups if not group.chosen]
+        if not self._plan.keep_holdout or not all(group.usable for group in rest):
+            return Totals(counts, folds, None, None)
+        held_out = self._complete(rest)
+        return Totals(counts, folds, None, self._sums(held_out) if held_out else Sums.empty())
+
+    def _complete(self, groups: Sequence[Group]) -> list[Group]:
+        factors = self._plan.design.factors
+        return [g for g in groups if g.summed and all(g.levels[key] is not None for key in factors)]
+
+    def _counts(self, groups: Sequence[Group], chosen: Sequence[Group], fitted: Sequence[Group]) -> Counts:
+        design = self._plan.design
+        missing: Counter[str] = Counter()
+        for j, part in enumerate(design.parts.values()):
+            missing[part.name] = sum(int(group.missing[j]) for group in chosen)
+        for key, factor in design.factors.items():
+            missing[factor.name] = sum(group.weighted for group in chosen if group.levels[key] is None)
+        return Counts(
+            read=sum(group.read for group in groups),
+            used=sum(group.summed for group in fitted),
+            held_out=sum(group.read for group in groups if not group.chosen),
+            weightless=sum(group.read - group.weighted for group in chosen),
+            missing=dict(+missing),
+        )
+
+    def _folds(self, fitted: Sequence[Group]) -> dict[Level | None, list[Group]]:
+        column = self._plan.rules.folds
+        folds: dict[Level | None, list[Group]] = defaultdict(list)
+        for group in fitted:
+            folds[group.levels[column.key] if isinstance(column, Variable) else None].append(group)
+        if column is not None and (None in folds or len(folds) > MAX_FOLDS):
+            raise UnusableRows
+        return folds
+
+    def _members(self, group: Group) -> dict[Cell, Floats]:
+        """Each cell that is not 0 in the group, as a combination of 1 and the shifted parts."""
+        unit = np.eye(len(self._position))
+        members = {cell: unit[self._position[cell.part]] for cell in self._layout.dense}
+        for family in self._plan.design.families:
+            if family.factors:
+                j = self._position[family.part]
+                cell = Cell(family.part, tuple((key, group.levels[key]) for key in family.factors))  # type: ignore[misc]
+                members[cell] = unit[j] + self._shift[j - 1] * unit[0] if j else unit[0]
+        return members | {gap_cell(self._layout.dense[j].part): unit[0] for j in np.flatnonzero(group.gaps)}
+
+    def _sums(self, groups: Sequence[Group]) -> Sums:
+        memberships = [self._members(group) for group in groups]
+        cells = tuple(dict.fromkeys(cell for members in memberships for cell in members))
+        self._layout.check_width(cells)
+        index, width = {cell: i for i, cell in enumerate(cells)}, len(self._layout.dense)
+        raw, totals, squares = np.zeros((len(cells), len(cells))), np.zeros(len(cells)), np.zeros(len(cells))
+        for group, members in zip(groups, memberships, strict=True):
+            at, mapping = [index[cell] for cell in members], np.array(list(members.values()))
+            raw[np.ix_(at, at)] += mapping @ group.products @ mapping.T
+            totals[at] += mapping @ group.products[0]
+            squares[at] += (np.abs(mapping) @ np.sqrt(group.products.diagonal())) ** 2
+        weight, rows = sum(group.products[0, 0] for group in groups), sum(group.summed for group in groups)
+        offset = totals / weight
+        factor = self._factor(cells, raw - np.outer(totals, offset), squares, rows)
+        origin = np.pad(self._shift[:width], (0, len(cells) - width))
+        for j, cell in enumerate(self._layout.dense):
+            # A gap was summed as the shift, and mean substitution expects 0 there.
+            if (gap := index.get(gap_cell(cell.part))) is not None:
+                factor[:, j] -= origin[j] * factor[:, gap]
+                offset[j] -= origin[j] * offset[gap]
+        minimum, maximum = np.zeros(len(cells)), np.ones(len(cells))
+        minimum[:width], maximum[:width] = (extreme[:width] for extreme in _ranges(groups))
+        cases = sum(group.cases for group in groups)
+        return Sums(
+            cells, Location(rows, cases, float(weight), *two_sum(origin, offset), minimum, maximum), factor
+        )
+
+    def _factor(self, cells: tuple[Cell, ...], products: Floats, squares: Floats, rows: int) -> Floats:
+        known = conditioning.identities(cells)
+        factor, least, singular = conditioning.spectral_factor(
+            products, squares, known, 100 * _rounding(rows)
+        )
+        self.error = max(self.error, _rounding(rows) / least)
+        self.is_singular |= singular
+        return factor
+
+    def _pairs(self, groups: Sequence[Group]) -> Pairs:
+        cases, weight, totals, raw_squares, raw = np.zeros((5, len(self._shift), len(self._shift)))
+        for group in groups:
+            both = np.outer(~group.gaps, ~group.gaps)
+            cases += group.cases * both
+            weight += group.products[0, 0] * both
+            totals += group.products[0, 1:, None] * both
+            raw_squares += group.products.diagonal()[1:, None] * both
+            raw += group.products[1:, 1:]
+        offset = np.divide(totals, weight, out=np.zeros_like(totals), where=weight > 0)
+        squares = np.maximum(raw_squares - totals * offset, 0)
+        varying, rounding = raw_squares > 0, _rounding(sum(group.summed for group in groups))
+        self.error = rounding / max(
+            float(np.min(squares[varying] / raw_squares[varying], initial=1)), rounding
+        )
+        mean, products = self._shift[:, None] + offset, raw - totals * offset.T
+        return Pairs(self._layout.dense, *_ranges(groups), cases, weight, mean, squares, products)
+
+
+def _rounding(rows: int) -> float:
+    """The relative error of a plain running sum, which is how databases add."""
+    return 1e-16 * (1 + math.sqrt(rows) / 3)
+
+
+def _ranges(groups: Sequence[Group]) -> tuple[Floats, Floats]:
+    return np.min([group.minimum for group in groups], axis=0), np.max(
+        [group.maximum for group in groups], axis=0
+    )

@@ -1,0 +1,202 @@
+"""The residual variables as SQL expressions: the second back end of `formulas`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from bigreg.arrays import Floats
+from bigreg.errors import ModelError, quoted
+from bigreg.formula.design import Cell, Family, Level, Variable
+from bigreg.formula.dialects import Dialect
+from bigreg.formula.nodes import Column, columns_of
+from bigreg.formula.saving import require_expressible
+from bigreg.formula.sql import Compiler, Sql, Value, joined, present, sql, when
+from bigreg.linear.model import Model
+from bigreg.residuals.formulas import PER_COEFFICIENT, Output, constants, formulas, unit_errors
+
+_FINITE = "CASE WHEN abs({0}) < 1e308 THEN {0} END"
+
+
+class RowInSql:
+    """What a row holds of a model's variables. Whatever is not finite is NULL."""
+
+    def __init__(self, model: Model, dialect: Dialect, held_out: bool) -> None:
+        self._moments, self._held_out = model.problem.moments, held_out
+        self._design, self._rules = self._moments._design, self._moments._rules
+        self._response = model.problem.design.responses[0].key
+        self.compiler = Compiler(dialect)
+        self._columns: dict[str, Sql] = {}
+        self._parts: dict[str, Sql] = {}
+
+    def _column(self, name: str) -> Sql:
+        dialect = self.compiler.dialect
+        number = dialect.as_number(dialect.identifier(name), self._design.kinds.get(name) == "boolean")
+        return self._columns.setdefault(name, sql(_FINITE, Sql(number)))
+
+    def _number(self, variable: Variable) -> Sql:
+        require_expressible([variable], "SQL")
+        node = variable.nodes[0]
+        value = self.compiler.literal(self.compiler.compile(node, self._column))
+        return value if isinstance(node, Column) else sql(_FINITE, value)
+
+    def part(self, key: str) -> Sql:
+        if key not in self._parts:
+            self._parts[key] = self._number(self._design.parts[key])
+            if self._rules.missing == "mean":
+                mean = self.compiler.literal(self._moments._substitutes[list(self._design.parts).index(key)])
+                # A mean stands in for the response only where the fit made it do so.
+                filler = when(self.counted, mean) if key == self._response else mean
+                self._parts[key] = sql("COALESCE({0}, {1})", self._parts[key], filler)
+        return self._parts[key]
+
+    def has(self, key: str, level: Level) -> Sql:
+        factor, dialect = self._design.factors[key], self.compiler.dialect
+        require_expressible([factor], "SQL")
+        node = factor.nodes[0]
+        if not isinstance(node, Column) or isinstance(level, float):
+            return sql("{0} = {1}", self._number(factor), self.compiler.literal(float(level)))
+        column = dialect.identifier(node.name)
+        if not isinstance(level, str):
+            return Sql(f"{column} = {str(level).upper()}")
+        is_time = self._design.kinds.get(node.name) == "time"
+        return Sql(f"{column if is_time else dialect.as_text(column)} = {dialect.text(level)}")
+
+    @property
+    def y(self) -> Sql:
+        return self.part(self._response)
+
+    @property
+    def g(self) -> Value:
+        weight = self._rules.reg_weight
+        return self.compiler.call("positive", self._number(weight)) if weight else 1.0
+
+    @cached_property
+    def counted(self) -> list[Sql]:
+        """The conditions under which a row went into the moments."""
+        if self._held_out:
+            return [Sql("1 = 0")]
+        conditions = [sql("({0} > 0)", self._number(weight)) for weight in self._rules.weights]
+        if fit_on := self._rules.fit_on:
+            if not fit_on.is_sql:
+                raise ModelError(
+                    f"SQL cannot tell the fitted rows by the Polars expression {quoted(fit_on.text)}. "
+                    "Give fit_on= as a SQL condition, or pass held_out=True."
+                )
+            conditions.append(Sql(f"({fit_on.text}\n)"))
+        if self._rules.missing == "listwise":
+            conditions += [present(self.part(key)) for key in self._design.parts]
+            conditions += [self._has_level(factor) for factor in self._design.factors.values()]
+        return conditions
+
+    def _has_level(self, factor: Variable) -> Sql:
+        require_expressible([factor], "SQL")
+        levels = (level for cell in self._moments._cells for key, level in cell.levels if key == factor.key)
+        if isinstance(next(levels), str | bool):
+            return present(Sql(self.compiler.dialect.identifier(columns_of(*factor.nodes)[0])))
+        return present(self._number(factor))
+
+
+class ScoredInSql:
+    def __init__(self, model: Model, dialect: Dialect, held_out: bool) -> None:
+        self._model, self._solution, self._held_out = model, model.solution, held_out
+        self._row = RowInSql(model, dialect, held_out)
+        self._compiler = self._row.compiler
+        self._formulas = formulas(self._solution.robust is not None)
+        self._values: dict[tuple[str, int | None], Value] = {
+            (name, None): float(value) for name, value in constants(model).items()
+        }
+        self._cells = [model.problem.columns[j].cell for j in self._solution.kept]
+        self._families = list(dict.fromkeys(piece.family for t in self._solution.terms for piece in t.pieces))
+        self._pieces: dict[Cell, Sql] = {}
+
+    def output(self, output: Output) -> Sql:
+        aliased = output.coefficient is not None and output.coefficient < 0
+        value = math.nan if aliased else self._value(output.variable, output.coefficient)
+        return self._compiler.literal(value)
+
+    def _value(self, name: str, coefficient: int | None = None) -> Value:
+        key = name, coefficient if name in (*PER_COEFFICIENT, "pull", "unit_error") else None
+        if key not in self._values:
+            self._values[key] = self._by_formula(*key) if name in self._formulas else self._input(*key)
+        return self._values[key]
+
+    def _by_formula(self, name: str, coefficient: int | None) -> Value:
+        nodes = self._formulas[name][-1:] if self._held_out else self._formulas[name]
+        values = [self._compiler.compile(node, lambda leaf: self._value(leaf, coefficient)) for node in nodes]
+        if len(values) == 1:
+            return values[0]
+        return sql("CASE WHEN {0} THEN {1} ELSE {2} END", self._fitted, *map(self._compiler.literal, values))
+
+    @cached_property
+    def _fitted(self) -> Sql:
+        return joined("AND", [*self._row.counted, present(self._row.y)])
+
+    def _input(self, name: str, coefficient: int | None) -> Value:
+        solution = self._solution
+        match name:
+            case "y" | "g":
+                return getattr(self._row, name)
+            case "unit_error":
+                return float(unit_errors(self._model)[coefficient])
+            case "deviation":
+                return self._combination(solution.slopes, 0.0, every=True)
+            case "spread" if solution.restrictions:
+                share = solution.intercept / solution.problem.location.weight
+                return self._blanked(self._compiler.call("-", self._squares(self._whitened), share))
+            case "spread":
+                return self._blanked(self._squares(self._whitened[solution.intercept :]))
+            case "pull":
+                pairs = zip(solution.uncentred(solution.root)[coefficient], self._whitened, strict=True)
+                return self._blanked(self._sum([self._compiler.call("*", a, b) for a, b in pairs if a]))
+            case "robust":
+                return self._blanked(self._squares(self._through(solution.error_root)))
+        raise KeyError(name)
+
+    @cached_property
+    def _whitened(self) -> list[Value]:
+        return self._through(self._solution.root)
+
+    def _through(self, root: Floats) -> list[Value]:
+        first = int(self._solution.intercept)
+        return [self._combination(column[first:], float(column[0]) if first else 0.0) for column in root.T]
+
+    def _combination(self, weights: Floats, constant: float, every: bool = False) -> Value:
+        """Of the centred predictors. With `every` it is NULL unless the row has them all, with known levels."""
+        weight_of: dict[Cell, float] = {}
+        for cell, weight in zip(self._cells, weights.tolist(), strict=True):
+            weight_of[cell] = weight_of.get(cell, 0.0) + weight
+        centres = dict(zip(self._cells, self._solution.centre.tolist(), strict=True))
+        constant -= math.fsum(weight * centres[cell] for cell, weight in weight_of.items() if cell.levels)
+        used = {cell.family for cell, weight in weight_of.items() if weight}
+        terms = [self._term(f, weight_of, centres) for f in self._families if every or f in used]
+        return self._sum([*terms, constant] if constant else terms)
+
+    def _term(self, family: Family, weights: Mapping[Cell, float], centres: Mapping[Cell, float]) -> Value:
+        literal = self._compiler.literal
+        if not family.factors:
+            cell = Cell(family.part)
+            centred = joined("-", [self._row.part(family.part), literal(centres.get(cell, 0.0))])
+            return self._compiler.call("*", weights.get(cell, 0.0), self._pieces.setdefault(cell, centred))
+        cells = [cell for cell in self._model.problem.moments._cells if cell.family == family]
+        for cell in cells:
+            if cell not in self._pieces:
+                self._pieces[cell] = joined("AND", [self._row.has(*pair) for pair in cell.levels])
+        branches = " ".join(
+            f"WHEN {{{i}}} THEN {literal(weights.get(c, 0.0)).text}" for i, c in enumerate(cells)
+        )
+        chosen = sql(f"CASE {branches} END", *(self._pieces[cell] for cell in cells))
+        return joined("*", [chosen, self._row.part(family.part)]) if family.part else chosen
+
+    def _sum(self, values: Sequence[Value]) -> Value:
+        return self._compiler.call("+", *values) if values else 0.0
+
+    def _squares(self, values: Sequence[Value]) -> Value:
+        return self._sum([self._compiler.call("*", value, value) for value in values])
+
+    def _blanked(self, value: Value) -> Value:
+        deviation = self._value("deviation")
+        return (
+            when([present(deviation)], self._compiler.literal(value)) if isinstance(deviation, Sql) else value
+        )

@@ -1,0 +1,1 @@
+"""Tables and queries in DuckDB, SQLite and PostgreSQL."""

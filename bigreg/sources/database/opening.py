@@ -1,0 +1,63 @@
+"""The public `table` and `query`."""
+
+import os
+from typing import Any
+
+from bigreg.errors import DataError
+from bigreg.formula.dialects import TableName, table_parts
+from bigreg.sources.base import Source
+from bigreg.sources.database.source import DatabaseSource, Subject
+from bigreg.sources.paths import suffix_of
+from bigreg.sources.storage import File
+
+
+def table(database: Any, name: TableName, *, replace: bool = False) -> Source:
+    """A table or view, to read or for `Fit.write` to create.
+
+    `database` is a DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI. `name` may start with
+    a schema, as in "shop.sales". `replace=True` lets a write take the place of a table of that name.
+    """
+    return _opened(database, Subject(table=table_parts(name), replace=replace))
+
+
+def query(database: Any, sql: str) -> Source:
+    """The rows of a SELECT, which runs once for each pass. `database` is as for `table`."""
+    if not isinstance(sql, str) or not (text := sql.strip().rstrip("; \t\r\n")):
+        raise DataError('a query is text, as in "SELECT * FROM sales".')
+    return _opened(database, Subject(query=text))
+
+
+def _opened(database: Any, subject: Subject) -> DatabaseSource:
+    if isinstance(database, str) and database.startswith(("postgresql://", "postgres://")):
+        from bigreg.sources.database.postgres import PostgresSource
+
+        return PostgresSource(database, subject)
+    if type(database).__name__ == "DuckDBPyConnection":
+        return _in_duckdb(database, subject)
+    # Any other address, or a list of settings, may hold a password, so the message does not repeat it.
+    if not isinstance(database, str | os.PathLike) or any(
+        s in os.fspath(database) for s in ("://", "password=")
+    ):
+        raise DataError("a database is a DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI.")
+    file = File.at(database)
+    if _is_sqlite(file):
+        from bigreg.sources.database.sqlite import SqliteSource
+
+        return SqliteSource(file, subject)
+    return _in_duckdb(file, subject)
+
+
+def _in_duckdb(database: Any, subject: Subject) -> DatabaseSource:
+    from bigreg.sources.database.duck import DuckSource
+
+    return DuckSource(database, subject)
+
+
+def _is_sqlite(file: File) -> bool:
+    if not os.path.exists(file.path) or not file.size():
+        return suffix_of(file.path) in (".sqlite", ".sqlite3", ".db")
+    with file.open() as stream:
+        header = stream.read(16)
+    if header != b"SQLite format 3\0" and header[8:12] != b"DUCK":
+        raise DataError(f"{file.name} is neither a DuckDB nor a SQLite file.")
+    return header.startswith(b"SQLite")

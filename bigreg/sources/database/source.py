@@ -1,0 +1,207 @@
+"""What the databases have in common."""
+
+from __future__ import annotations
+
+import copy
+import os
+import re
+import tempfile
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import polars as pl
+
+from bigreg.errors import DataError, listed, quoted
+from bigreg.formula.dialects import Dialect, names_in
+from bigreg.sources.base import Source, first_line
+from bigreg.sources.storage import File
+
+CHOSEN = "_bigreg_chosen"
+
+
+class Subject(NamedTuple):
+    """A table by the parts of its name, or else a query."""
+
+    table: tuple[str, ...] = ()
+    query: str = ""
+    replace: bool = False
+
+
+class Stored(NamedTuple):
+    dtype: pl.DataType
+    read: str
+    """The SQL that gives the column in a form that casts to `dtype`."""
+
+
+class Select(NamedTuple):
+    """A query on a source's rows."""
+
+    items: Sequence[str]
+    schema: pl.Schema
+    layers: Sequence[str] = ()
+    """Select lists that add columns for the next layer and the items to use."""
+
+    groups: int | None = None
+    """For aggregates, how many of the first items are keys."""
+
+    limit: int | None = None
+
+    @property
+    def select_list(self) -> str:
+        return ", ".join(f"{item} AS _bigreg_item_{i}" for i, item in enumerate(self.items))
+
+
+class DatabaseSource(Source):
+    dialect: Dialect
+    widest_summed: int
+    """Up to this many columns, summing in the database beats fetching the rows."""
+
+    most_items: int
+    """The limit on a select list."""
+
+    def __init__(self, subject: Subject, place: str, identity: Hashable, file: File | None = None) -> None:
+        self._subject, self._identity = subject, identity
+        self.name = f"the table {quoted('.'.join(subject.table))}" if subject.table else "the query"
+        self.name += f" in {place}"
+        self.files = [file] if file else []
+        self._stamps = self._file_stamps()
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+    @abstractmethod
+    def _describe(self) -> dict[str, Stored]: ...
+
+    @abstractmethod
+    def run(self, select: Select) -> Iterator[pl.DataFrame]: ...
+
+    @abstractmethod
+    def _exists(self) -> bool: ...
+
+    @abstractmethod
+    def _store(self, parquet: str) -> None:
+        """Create the table from a Parquet file, in one transaction."""
+
+    @cached_property
+    def columns(self) -> dict[str, Stored]:
+        return self._describe()
+
+    @property
+    def schema(self) -> pl.Schema:
+        return pl.Schema({name: column.dtype for name, column in self.columns.items()})
+
+    @property
+    def ordered(self) -> bool:  # type: ignore[override]
+        return is_ordered(self._subject.query)
+
+    @property
+    def _relation(self) -> str:
+        if self._subject.table:
+            return self.dialect.table(self._subject.table)
+        # The new line ends a comment on the query's last.
+        return f"({self._subject.query}\n) AS _bigreg_query"
+
+    def _text(self, select: Select) -> str:
+        steps, last = [], self._relation
+        for number, layer in enumerate(select.layers):
+            steps.append(f"_bigreg_step_{number} AS (SELECT *, {layer} FROM {last}{self.dialect.fence})")
+            last = f"_bigreg_step_{number}"
+        text = f"WITH {', '.join(steps)} " if steps else ""
+        text += f"SELECT {select.select_list} FROM {last}"
+        if select.groups:
+            text += f" GROUP BY {', '.join(str(i + 1) for i in range(select.groups))}"
+        return text if select.limit is None else f"{text} LIMIT {select.limit}"
+
+    def _require_distinct(self, names: Sequence[str]) -> None:
+        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise DataError(f"{self.name} has more than one column called {listed(repeated)}.")
+
+    def number(self, name: str) -> str:
+        """The column as a double, with NULL for NaN."""
+        column = self.columns[name]
+        value = self.dialect.as_number(column.read, column.dtype == pl.Boolean)
+        return f"NULLIF({value}, 'NaN')" if column.dtype.is_float() else value
+
+    def key(self, name: str) -> str:
+        """The column in a form that GROUP BY parts just as streaming would."""
+        column = self.columns[name]
+        return self.dialect.as_text(column.read) if column.dtype == pl.String else column.read
+
+    def batches(self, columns: Sequence[str], limit: int | None = None) -> Iterator[pl.DataFrame]:
+        schema = pl.Schema({name: self.columns[name].dtype for name in columns})
+        return self.run(Select([self.columns[name].read for name in columns], schema, limit=limit))
+
+    def _with(self, columns: Mapping[str, Stored]) -> Self:
+        changed = copy.copy(self)
+        changed.columns = {**self.columns, **columns}
+        return changed
+
+    def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
+        tested = self._with({CHOSEN: Stored(pl.Boolean(), f"(CASE WHEN ({sql}\n) THEN 1 ELSE 0 END = 1)")})
+        tested.hidden = (CHOSEN,)
+        return tested, pl.col(CHOSEN)
+
+    def condition_columns(self, sql: str) -> list[str]:
+        words = names_in(sql)
+        return [name for name in self.columns if name.lower() in words]
+
+    def fingerprint(self) -> None:
+        """A write to any other table changes the file too, so its time proves nothing."""
+
+    def may_have_changed(self) -> bool:
+        return self._file_stamps() != self._stamps
+
+    def _file_stamps(self) -> list[Hashable]:
+        return [File.at(file.path + log).stamp() for file in self.files for log in ("", ".wal", "-wal")]
+
+    def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
+        if not self._subject.table:
+            return super().sink(read)
+        if any(isinstance(source, DatabaseSource) and source._reads(self) for source in read):
+            raise DataError(f"cannot write {self.name}: it is the source of the data. Choose another name.")
+        if not self._subject.replace and self._exists():
+            raise DataError(f"{self.name} exists. To replace it, pass replace=True to br.table.")
+
+        def sink(frame: pl.LazyFrame) -> None:
+            names = frame.collect_schema().names()
+            self.dialect.require_distinct([self.dialect.identifier(name)[1:-1] for name in names])
+            # The rows may come from this very connection, which cannot read and write at once.
+            try:
+                with tempfile.TemporaryDirectory(prefix="bigreg-") as folder:
+                    frame.sink_parquet(spool := os.path.join(folder, "rows.parquet"), compression="lz4")
+                    self._store(spool)
+            except (OSError, pl.exceptions.PolarsError) as error:
+                raise DataError(f"cannot write {self.name}: {first_line(error)}") from error
+
+        return sink
+
+    def _reads(self, target: DatabaseSource) -> bool:
+        if self._identity is not None and self._identity != target._identity:
+            return False
+        own, other = ([part.lower() for part in side._subject.table] for side in (self, target))
+        if not own:
+            return other[-1] in names_in(self._subject.query)
+        shared = min(len(own), len(other))
+        return own[-shared:] == other[-shared:]
+
+
+def is_ordered(query: str) -> bool:
+    """Whether an engine that scans a table in its stored order gives this query's rows in one order."""
+    shuffles = re.search(
+        r"\b(join|group|distinct|union|except|intersect|sample|over)\b", query, re.IGNORECASE
+    )
+    return not shuffles or is_sorted(query)
+
+
+def is_sorted(query: str) -> bool:
+    return bool(re.search(r"\border\s+by\b[^()]*(\([^()]*\)[^()]*)*$", query, re.IGNORECASE))
+
+
+def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    """Columns in the schema's order → columns with its names and types."""
+    pairs = zip(frame, schema.items(), strict=True)
+    return pl.DataFrame(
+        [(c if c.dtype == dtype else c.cast(dtype)).alias(name) for c, (name, dtype) in pairs]
+    )

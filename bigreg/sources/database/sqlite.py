@@ -1,0 +1,175 @@
+"""SQLite files, in which any column may hold any kind of value."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from bigreg.errors import DataError, printable, quoted
+from bigreg.formula.dialects import SQLITE
+from bigreg.sources.base import Source, first_line
+from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
+from bigreg.sources.storage import File
+
+SAMPLE_ROWS = 2000
+FETCHED_VALUES = 400_000
+
+
+class SqliteSource(DatabaseSource):
+    """The first rows decide a column's type, and every value that is read is held to it."""
+
+    dialect = SQLITE
+    widest_summed = 6
+    most_items = 2000
+
+    def __init__(self, file: File, subject: Subject) -> None:
+        super().__init__(subject, file.name, os.path.realpath(file.path), file)
+        self._settled: frozenset[str] = frozenset()
+
+    @contextmanager
+    def _connected(self, verb: str = "read") -> Iterator[sqlite3.Connection]:
+        file = self.files[0]
+        if verb == "read" and not os.path.exists(file.path):
+            raise DataError(f"the file {file.name} does not exist.")
+        address = f"{Path(file.path).as_uri()}?mode={'ro' if verb == 'read' else 'rwc'}"
+        try:
+            # Polars asks for each batch from whichever of its threads is free.
+            opened = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False)
+            with closing(opened) as connection:
+                yield connection
+        except (sqlite3.Error, OverflowError) as error:
+            raise DataError(f"cannot {verb} {self.name}: {printable(first_line(error))}") from error
+
+    @property
+    def _relation(self) -> str:
+        # An index that covers the columns would give the rows in its own order.
+        return super()._relation + (" NOT INDEXED" if self._subject.table else "")
+
+    def _describe(self) -> dict[str, Stored]:
+        columns = {}
+        with self._connected() as connection:
+            cursor = connection.execute(f"SELECT * FROM {self._relation} LIMIT {SAMPLE_ROWS}")
+            rows = cursor.fetchall()
+            for position, (name, *_) in enumerate(cursor.description):
+                column = SQLITE.identifier(name)
+                values = [row[position] for row in rows if row[position] not in (None, "")]
+                if not values and len(rows) == SAMPLE_ROWS:
+                    later = f"SELECT {column} FROM {self._relation} WHERE {column} <> '' LIMIT {SAMPLE_ROWS}"
+                    values = [value for (value,) in connection.execute(later)]
+                columns[name] = _stored(column, _apparent_type(values))
+        return columns
+
+    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        settled = self._with({name: _stored(SQLITE.identifier(name), pl.String()) for name in text})
+        settled._settled = self._settled.union(columns)
+        return settled
+
+    def whole(self) -> Source:
+        numeric = [name for name, column in self.columns.items() if column.dtype.is_numeric()]
+        kinds = [f"group_concat(DISTINCT typeof({self.columns[name].read}))" for name in numeric]
+        with self._connected() as connection:
+            found = connection.execute(
+                f"SELECT {', '.join([*kinds, 'count(*)'])} FROM {self._relation}"
+            ).fetchone()
+        changes: dict[str, pl.DataType] = {}
+        for name, held in zip(numeric, found, strict=False):
+            if (seen := set((held or "").split(",")) - {"null"}) == {"integer"}:
+                changes[name] = pl.Int64()
+            elif name not in self._settled:
+                changes[name] = pl.String() if seen & {"text", "blob"} else pl.Float64()
+        return self._with({name: _stored(SQLITE.identifier(name), dtype) for name, dtype in changes.items()})
+
+    def number(self, name: str) -> str:
+        """Text counts as infinite, so that the sums are seen to be unusable."""
+        column = self.columns[name].read
+        return f"CASE typeof({column}) WHEN 'text' THEN 9e999 WHEN 'blob' THEN 9e999 ELSE CAST({column} AS REAL) END"
+
+    def run(self, select: Select) -> Iterator[pl.DataFrame]:
+        with self._connected() as connection:
+            cursor = connection.execute(self._text(select))
+            while rows := cursor.fetchmany(max(FETCHED_VALUES // len(select.items), 256)):
+                columns = zip(select.schema.items(), zip(*rows, strict=True), strict=True)
+                yield pl.DataFrame([self._series(name, dtype, values) for (name, dtype), values in columns])
+
+    def _series(self, name: str, dtype: pl.DataType, values: Sequence[Any]) -> pl.Series:
+        if dtype == pl.Boolean:
+            return pl.Series(values, dtype=pl.Int8).cast(dtype).alias(name)
+        allowed = {dtype.to_python(), type(None), *([int] if dtype == pl.Float64 else [])}
+        if not allowed.issuperset(map(type, values)):
+            odd = next(value for value in values if type(value) not in allowed)
+            raise DataError(
+                f"column {quoted(name)} of {self.name} holds {quoted(odd)}, but is otherwise "
+                f"{'numeric' if dtype == pl.Float64 else dtype}. Correct it, or convert it in br.query."
+            )
+        return pl.Series(name, values, dtype=dtype)
+
+    def _exists(self) -> bool:
+        if not os.path.exists(self.files[0].path):
+            return False
+        with self._connected() as connection:
+            lookup = "SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE"
+            return bool(connection.execute(lookup, self._subject.table[-1:]).fetchall())
+
+    def _store(self, parquet: str) -> None:
+        rows, table = pl.scan_parquet(parquet), SQLITE.table(self._subject.table)
+        schema = rows.collect_schema()
+        types = {name: _column_type(name, dtype) for name, dtype in schema.items()}
+        definitions = ", ".join(f"{SQLITE.identifier(name)} {kind}" for name, kind in types.items())
+        as_text = [
+            pl.nth(i).cast(pl.String) for i, kind in enumerate(types.values()) if kind in ("TEXT", "NUMERIC")
+        ]
+        new = not os.path.exists(self.files[0].path)
+        try:
+            with self._connected("write") as connection:
+                connection.execute("BEGIN IMMEDIATE")
+                if self._subject.replace:
+                    connection.execute(f"DROP TABLE IF EXISTS {table}")
+                connection.execute(f"CREATE TABLE {table} ({definitions})")
+                insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
+                for batch in rows.collect_batches():
+                    connection.executemany(insert, batch.with_columns(as_text).iter_rows())
+                connection.execute("COMMIT")
+        except BaseException:
+            if new:
+                with suppress(OSError):
+                    os.remove(self.files[0].path)
+            raise
+
+
+def _apparent_type(values: Sequence[Any]) -> pl.DataType:
+    kinds = Counter(map(type, values))
+    if kinds[str] + kinds[bytes] > kinds[int] + kinds[float]:
+        return pl.Binary() if kinds[bytes] > kinds[str] else pl.String()
+    # Identifiers may be too long for a float to keep apart.
+    long = not kinds[float] and any(type(value) is int and abs(value) > 2**53 for value in values)
+    return pl.Int64() if long else pl.Float64()
+
+
+def _stored(column: str, dtype: pl.DataType) -> Stored:
+    if dtype.is_numeric():
+        # SQLite's own import leaves '' for a blank cell.
+        return Stored(dtype, f"NULLIF({column}, '')")
+    return Stored(dtype, f"CAST({column} AS {'TEXT' if dtype == pl.String else 'BLOB'})")
+
+
+def _column_type(name: str, dtype: pl.DataType) -> str:
+    if dtype.is_nested() or dtype == pl.Duration:
+        raise DataError(f"SQLite has no type for the column {quoted(name)}, which is {dtype}. Leave it out.")
+    if dtype.is_integer() or dtype == pl.Boolean:
+        return "INTEGER"
+    return (
+        "REAL"
+        if dtype.is_float()
+        else "NUMERIC"
+        if dtype.is_decimal()
+        else "BLOB"
+        if dtype == pl.Binary
+        else "TEXT"
+    )

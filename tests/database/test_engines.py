@@ -1,0 +1,157 @@
+"""What is peculiar to each database."""
+
+import traceback
+
+import duckdb
+import polars as pl
+import pytest
+
+import bigreg as br
+from tests import postgres
+from tests.published.test_nist import check_certified
+from tests.support import assert_same, by_term, sample
+
+DATA = sample(6000)
+
+
+def connected(frame):
+    connection = duckdb.connect()
+    connection.from_arrow(frame.to_arrow()).create("t")
+    return connection
+
+
+@pytest.mark.parametrize("name", ["longley", "filip"])
+def test_nist_digits_from_duckdb(name):
+    check_certified(name, lambda data: br.table(connected(data), "t"))
+
+
+@pytest.mark.parametrize("pushdown", [True, False])
+def test_a_users_connection_is_left_as_it_was(pushdown):
+    connection = connected(DATA)
+    connection.execute("BEGIN; CREATE TEMP TABLE mine AS FROM t WHERE a > 2")
+    state = "FROM duckdb_settings() SELECT name, value UNION ALL FROM (SHOW ALL TABLES) SELECT name, schema"
+    before = connection.sql(state).fetchall()
+    expected = br.fit(DATA.filter(pl.col("a") > 2), "y ~ a * g")
+    for source in (br.table(connection, "mine"), connection.table("t").filter("a > 2")):
+        fit = br.fit(source, "y ~ a * g", pushdown=pushdown)
+        assert_same(fit.coefficients, expected.coefficients)
+        assert fit.augment().head(3).collect().height == 3
+    assert connection.sql(state).fetchall() == before
+    fit.write(br.table(connection, "main.scores"))
+    connection.execute("ROLLBACK")
+    assert connection.sql("SHOW TABLES").fetchall() == [("t",)]
+
+
+def test_a_statement_in_mid_stream_never_cuts_the_fit_short():
+    connection = duckdb.connect()
+    connection.execute("CREATE TABLE t AS SELECT range AS x, range % 7 AS y FROM range(900000)")
+    source = br.table(connection, "t")
+    batches = source.batches
+
+    def interrupted(columns):
+        for batch in batches(columns):
+            yield batch
+            try:
+                connection.execute("SELECT 1").fetchall()
+            except duckdb.Error:
+                continue
+
+    source.batches = interrupted
+    try:
+        rows = br.fit(source, "y ~ x", pushdown=False).stats.rows_used
+    except br.DataError:
+        return
+    assert rows == 900_000
+
+
+def test_a_file_is_only_read_and_may_be_open(tmp_path):
+    path = tmp_path / "w.duckdb"
+    with duckdb.connect(path) as connection:
+        connection.from_arrow(DATA.to_arrow()).create("t")
+        assert br.fit(br.table(path, "t"), "y ~ a").stats.rows_used == 6000
+    before = path.read_bytes()
+    with pytest.raises(br.DataError):
+        br.fit(br.query(path, "SELECT * FROM t) q; DROP TABLE t; SELECT * FROM (SELECT 1 AS y"), "y ~ 1")
+    assert path.read_bytes() == before
+    with pytest.raises(br.DataError, match="does not exist"):
+        br.fit(br.table(tmp_path / "absent.duckdb", "t"), "y ~ a")
+    assert sorted(tmp_path.iterdir()) == [path]
+
+
+def test_a_changed_table_is_refused(database):
+    name = database.load(DATA)
+    fit = br.fit(br.table(database.address, name), "y ~ a")
+    database.run(f"CREATE TABLE {name}_other AS SELECT 1 AS x")
+    assert fit.augment().head(2).collect().height == 2
+    database.run(f"UPDATE {name} SET y = y + 1 WHERE a > 5")
+    with pytest.raises(br.DataError, match="not the data that were fitted"):
+        fit.diagnose()
+    if database.dialect != "postgresql":
+        with pytest.raises(br.DataError, match="not the data that were fitted"):
+            fit.augment().head(2).collect()
+
+
+@pytest.mark.parametrize("pushdown", [True, False])
+def test_enums_collations_and_rare_types(database, pushdown):
+    name = database.load(DATA.with_columns(h=pl.col("h").replace({"v": "U"})))
+    if database.dialect == "sqlite":
+        columns, terms = "g, h COLLATE NOCASE AS h, x'00' AS raw", ["g[q]", "g[r]"]
+    else:
+        database.run(f"CREATE TYPE {name}_e AS ENUM ('unused', 'r', 'q', 'p')")
+        nocase = "COLLATE NOCASE" if database.dialect == "duckdb" else ""
+        columns, terms = (
+            f"g::{name}_e AS g, h {nocase} AS h, INTERVAL '1 day' AS span, ARRAY[1] AS l",
+            ["g[q]", "g[p]"],
+        )
+    fit = br.fit(
+        br.query(database.address, f"SELECT y, {columns} FROM {name}"), "y ~ g + h", pushdown=pushdown
+    )
+    assert list(by_term(fit)) == ["Intercept", *terms, "h[u]"]
+    assert fit.augment().collect().height == 6000
+
+
+@pytest.mark.parametrize("database", ["sqlite"], indirect=True)
+@pytest.mark.parametrize("pushdown", [True, False])
+def test_sqlite_holds_late_values_to_the_columns_type(database, pushdown):
+    name = database.load(DATA)
+    database.run(f"UPDATE {name} SET b = '12x', cw = 2.5, a = '' WHERE rowid = 5900")
+    table = br.table(database.address, name)
+    fit = br.fit(table, "y ~ a + cw", pushdown=pushdown)
+    assert fit.stats.rows_used == 5999
+    assert fit.augment().collect()[5899, ["b", "cw"]].row(0) == ("12x", 2.5)
+    with pytest.raises(br.DataError, match=r'"b".*"12x"'):
+        br.fit(table, "y ~ b", pushdown=pushdown)
+
+
+@pytest.mark.parametrize("pushdown", [True, False])
+def test_a_lost_connection_is_an_error(postgresql, pushdown):
+    dying = (
+        "SELECT i::float8 AS x, CASE WHEN i < 200000 THEN sin(i) "
+        "ELSE pg_terminate_backend(pg_backend_pid())::int END AS y FROM generate_series(1, 300000) AS i"
+    )
+    with pytest.raises(br.DataError, match="cannot read the query"):
+        br.fit(br.query(postgresql.address, dying), "y ~ x", pushdown=pushdown)
+
+
+def test_a_password_is_never_shown(postgresql, tmp_path):
+    table = postgresql.table(DATA)
+    fit = br.fit(table, "y ~ a")
+    fit.save(tmp_path / "fit.json")
+    shown = [repr(table), str(fit), str(fit.diagnose()), (tmp_path / "fit.json").read_text()]
+    place = postgresql.address.rpartition("@")[2]
+    for uri in (
+        postgresql.address,
+        f"postgresql://tester:wrong-s3cr3t@{place}",
+        f"postgresql://tester:s3cr3t%zz@{place}",
+        f"postgresql://tester@{place}?password=s3cr3t&bad=1",
+        f"mysql://tester:s3cr3t@{place}",
+    ):
+        for attempt in (
+            lambda uri=uri: br.fit(br.table(uri, "absent"), "y ~ a"),
+            lambda uri=uri: br.fit(uri, "y ~ a"),
+        ):
+            with pytest.raises(br.DataError) as caught:
+                attempt()
+            shown += traceback.format_exception(caught.value)
+    assert postgres.PASSWORD.startswith("s3cr3t")
+    assert "s3cr3t" not in "".join(shown)
