@@ -18,6 +18,11 @@ from bigreg.report.plots.survey import Survey
 from bigreg.residuals.diagnose import Findings
 
 INFLUENTIAL = 0.5
+"""A Cook's distance."""
+
+SLIGHT_PULL = 0.5
+"""A change in an estimate, in its standard errors."""
+
 MOST_ROWS = 5
 
 
@@ -84,7 +89,7 @@ def _harmless(survey: Survey) -> Finding | None:
     if not whole or not len(top) or survey.by_cases or solution.robust or _leverage_one(survey):
         return None
     bound = math.ceil(100 * math.sqrt(solution.rank * top[0])) / 100
-    if bound >= 1:
+    if bound >= SLIGHT_PULL:
         return None
     return Finding(
         "No single row sways the estimates.",

@@ -70,6 +70,15 @@ def test_nothing_sticks_out_of_the_page(opened, media, width):
     assert opened.page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+def test_in_print_no_topic_of_the_findings_is_chained_to_the_next(opened):
+    """A chain as long as a page would leave the title alone on the first."""
+    opened.page.emulate_media(media="print")
+    breaks = opened.page.locator(".topic > *").evaluate_all(
+        "all => all.map(e => getComputedStyle(e).breakAfter)"
+    )
+    assert set(breaks) == {"auto"}
+
+
 def test_matplotlib_reads_no_name_as_mathematics(fit):
     texts = [
         text for axes in fit.plot("predictors").axes for text in (axes.xaxis.label, *axes.get_xticklabels())

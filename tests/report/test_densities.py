@@ -152,3 +152,15 @@ def test_a_compressed_scale_keeps_every_value_and_leaves_room_for_the_bulk(least
     assert scale.low <= bulk.min() < bulk.max() <= scale.high
     assert np.ptp(scale.fraction([scale.low, scale.high])) > 0.6
     assert_allclose(scale.at(fractions), values, rtol=1e-9, atol=1e-12)
+
+
+def test_many_new_rows_are_binned_with_their_outlier_marked():
+    new = sample(12_000, seed=1).with_columns(
+        y=pl.when(pl.int_range(pl.len()) == 9_999).then(500).otherwise("y")
+    )
+    fit = br.fit(FRAME.head(100), FORMULA)
+    figure = fit.plot("partial", source=Batched(new, 1_000), held_out=True)
+    assert 9_999 in labels(titled(figure, "a:"))
+    reading = Reading.of(fit._model, Batched(new, 1_000), True)
+    (counts,) = Survey(reading, [scatters.observed(Quantities(reading))]).counts.values()
+    assert counts[:-1, :-1].sum() == new.height

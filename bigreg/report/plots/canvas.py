@@ -45,14 +45,14 @@ def unescaped(text: str) -> str:
     return text.replace(r"\$", "$")
 
 
-def tick_text(value: float, _position: object = None) -> str:
+def tick_text(value: float, _position: object = None, *, abridged_from: float = 1e5) -> str:
     size = abs(value)
     if size and not 1e-3 <= size < 1e12:
         mantissa, exponent = f"{value:.11e}".split("e")
         text = f"{float(mantissa):.12g}e{int(exponent)}"
     else:
         forms = [f"{value + 0.0:,.13g}"]
-        if size >= 1e5:
+        if size >= abridged_from:
             unit, suffix = (1e9, "B") if size >= 1e9 else (1e6, "M") if size >= 1e6 else (1e3, "k")
             forms += [f"{value / unit:.13g}{suffix}"] if value % (unit / 100) == 0 else []
         text = forms[-1]

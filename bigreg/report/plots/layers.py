@@ -171,7 +171,8 @@ def mark(
     """Ring the ranked rows, those at the ends of `watched`, and any at the far end of a compressed axis."""
     also = [survey.ends(quantity) for quantity in watched]
     for axis in (x, y):
-        far = np.flatnonzero(survey.scales[axis].bends)
+        scale, (least, most) = survey.scales[axis], survey.ranges[axis]
+        far = np.flatnonzero([scale.bends[0] and least < scale.low, scale.bends[1] and most > scale.high])
         also.append({quantity: values[far] for quantity, values in survey.ends(axis).items()})
     rows, labelled = extremes(survey, *rankings, also=also)
     ring(axes, _across(rows, x), rows[y], rows[ROW], labelled)

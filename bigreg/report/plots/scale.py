@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -136,8 +136,11 @@ class Scale:
             if self.compressed:
                 getattr(axes, f"set_{side}scale")("function", functions=(self.forward, self.inverse))
                 self._shade(axes.axvspan if side == "x" else axes.axhspan, limits)
-            axis.set_major_locator(FixedLocator(self._ticks(limits, across=side == "x")))
-            axis.set_major_formatter(FuncFormatter(tick_text))
+            ticks = self._ticks(limits, across=side == "x")
+            # 80k beside 100k, and 80,000 beside 60,000.
+            least = 1e3 if max(map(abs, ticks), default=0) >= 1e5 else 1e5
+            axis.set_major_locator(FixedLocator(ticks))
+            axis.set_major_formatter(FuncFormatter(partial(tick_text, abridged_from=least)))
         getattr(axes, f"set_{side}lim")(*limits)
 
     def _shade(self, span: Any, limits: Floats) -> None:
@@ -147,7 +150,7 @@ class Scale:
 
     def _ticks(self, limits: Floats, across: bool) -> list[float]:
         low, high = (self.low if self.bends[0] else limits[0]), (self.high if self.bends[1] else limits[1])
-        for count in range(5 if self.compressed else 6, 0, -1):
+        for count in range(7, 0, -1):
             nice = MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high)
             # Rounding to the step takes away the crumbs that adding it up leaves.
             digits = 1 - math.floor(math.log10(nice[1] - nice[0]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -123,10 +124,13 @@ def cook(_: Quantities) -> Chart:
 
 
 def observed(quantities: Quantities) -> Chart:
-    def guides(axes: Axes, survey: Survey) -> None:
-        layers.rule(axes, survey.scales[quantities.predicted], survey.scales[quantities.observed], slope=1)
+    """With one scale on both axes, a good fit stays straight even where they are compressed."""
+    x, y = (replace(one, key=f"equated {one.key}") for one in (quantities.predicted, quantities.observed))
 
-    return scatter("Observed by predicted", quantities.predicted, quantities.observed, guides)
+    def guides(axes: Axes, survey: Survey) -> None:
+        layers.rule(axes, survey.scales[x], survey.scales[y], slope=1)
+
+    return scatter("Observed by predicted", x, y, guides)._replace(equated=True)
 
 
 def partials(quantities: Quantities) -> Gallery:

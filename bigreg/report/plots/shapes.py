@@ -98,9 +98,7 @@ def spread(quantities: Quantities) -> Chart:
             ends = np.append(0, np.cumsum(cases) / cases.sum()).repeat(2)[1:-1]
             heights = values.repeat(2).clip(*survey.ranges[quantity])
             axes.plot(ends, heights, color=colour, linestyle=dashes, linewidth=1.6, label=quantity.label)
-        typical = np.concatenate([survey.points[quantity] for quantity in both])
-        limits = np.array([survey.ranges[quantity] for quantity in both])
-        layers.frame(axes, Scale.linear(0, 1), Scale.around(typical, limits.min(), limits.max()))
+        layers.frame(axes, Scale.linear(0, 1), survey.joint_scale(*both))
         canvas.legend(axes, "upper left")
 
     return Chart(title, draw, singles=both)

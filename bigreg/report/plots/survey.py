@@ -43,6 +43,9 @@ class Chart(NamedTuple):
     watched: tuple[Quantity, ...] = ()
     """Of these it needs only the rows with the least and the greatest value."""
 
+    equated: bool = False
+    """Whether the two quantities of each pair share one scale."""
+
 
 class Rider(Protocol):
     """Something else that shares the first pass."""
@@ -85,6 +88,8 @@ class Survey:
         self._ends = np.stack([outline.lowest, outline.highest], axis=-1)
         self.ranges = {quantity: self._ends[j, j] for j, quantity in enumerate(self._quantities)}
         self.scales = {quantity: self._scale(quantity) for quantity in self._quantities}
+        for pair in (pair for chart in charts if chart.equated for pair in chart.pairs):
+            self.scales |= dict.fromkeys(pair, self.joint_scale(*pair))
         self.counts: dict[Pair | Quantity, Floats] = self._binned() if self.dense else {}
         """Cases in each bin. Along each axis, a last bin has those whose value is undefined."""
 
@@ -94,6 +99,11 @@ class Survey:
     def ends(self, quantity: Quantity) -> Columns:
         """The row with the least value of a quantity, and the row with the greatest."""
         return self._named(self._ends[:, self._quantities.index(quantity)])
+
+    def joint_scale(self, *quantities: Quantity) -> Scale:
+        typical = np.concatenate([self.points[quantity] for quantity in quantities])
+        limits = np.concatenate([self.ranges[quantity] for quantity in quantities])
+        return Scale.around(typical, np.fmin.reduce(limits), np.fmax.reduce(limits))
 
     def _scale(self, quantity: Quantity) -> Scale:
         if quantity.levels:
