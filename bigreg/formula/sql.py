@@ -13,6 +13,7 @@ from bigreg.formula.evaluate import evaluate
 from bigreg.formula.nodes import Call, Column, Node, Number
 
 _SLOT = re.compile(r"\{(\d+)\}")
+_NEUTRAL = {"+": 0, "*": 1}
 _RUN = 32
 """Longer sums are bracketed in runs, as databases limit the depth of an expression."""
 
@@ -72,6 +73,8 @@ class Compiler:
             return float(evaluate(Call(function, tuple(map(Number, constants))), lambda _: math.nan))
         if any(map(math.isnan, constants)):
             return math.nan
+        if function in _NEUTRAL:
+            values = tuple(value for value in values if value != _NEUTRAL[function])
         operands = [self.literal(value) for value in values]
         if function in ("+", "*", "-"):
             return joined(function, operands)
@@ -138,3 +141,14 @@ class Layered:
 
     def select_lists(self, separator: str = ", ") -> list[str]:
         return [separator.join(f"{text} AS {name}" for name, text in layer.items()) for layer in self.layers]
+
+
+def chained(layers: Sequence[str], items: str, rows: str | None, dialect: Dialect) -> str:
+    """A SELECT of `items` after the layers. Without `rows`, it reads the row of an outer query."""
+    steps = []
+    for number, layer in enumerate(layers, start=1):
+        select = f"*, {layer} FROM {rows}" if rows else layer
+        rows = f"_bigreg_step_{number}"
+        steps.append(f"{rows} AS (SELECT {select}{dialect.fence})")
+    opening = "WITH " + ",\n".join(steps) + "\n" if steps else ""
+    return f"{opening}SELECT {items}\nFROM {rows}"

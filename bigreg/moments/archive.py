@@ -31,7 +31,7 @@ def read_archive(file: File) -> dict[str, Any]:
         raise damaged(file, f"its version is {quoted(version)}")
     if version > VERSION:
         raise DataError(
-            f"{file.name} has format version {version}, and this bigreg reads up to {VERSION}. Upgrade bigreg."
+            f"{file.name} has format version {version}, but this bigreg reads {VERSION}. Upgrade bigreg."
         )
     if document.get("checksum") != _checksum(document.get("content")):
         raise damaged(file, "its content does not match its checksum")

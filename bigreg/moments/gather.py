@@ -47,7 +47,7 @@ def gather(plan: Plan) -> Moments:
 
         totals, notes = pushed_down(plan, plan.source)
     totals = totals or streamed(plan)
-    return Moments(plan.design, plan.rules, totals, (*plan.notes, *notes), plan.origin, plan.storage)
+    return Moments(plan.design, plan.rules, totals, (*notes, *plan.notes), plan.origin, plan.storage)
 
 
 def streamed(plan: Plan) -> Totals:

@@ -139,7 +139,7 @@ class Diagnoser:
         serial: Serial = totals["serial"]
         # The residuals of an exact fit are rounding, whose pattern means nothing.
         squares = serial.squares if self._solution.sse or self._reading.held_out else 0.0
-        unordered = f"{self._reading.source.name} has no assured row order, on which Durbin-Watson and row numbers depend."
+        unordered = "The source has no assured row order, on which Durbin-Watson and row numbers depend."
         return Findings(
             durbin_watson=figure(ratio(serial.differences, squares)),
             autocorrelation=figure(ratio(serial.products, squares)),
@@ -152,7 +152,7 @@ class Diagnoser:
             holdout=_holdout(
                 totals["held cases"], totals["held y"], totals["held pred"], totals["held resid"]
             ),
-            notes=() if self._reading.source.ordered else (unordered[0].upper() + unordered[1:],),
+            notes=() if self._reading.source.ordered else (unordered,),
         )
 
     def _flags(self, counts: Floats) -> pl.DataFrame:

@@ -163,7 +163,7 @@ class ScoredInSql:
         return [self._combination(column[first:], float(column[0]) if first else 0.0) for column in root.T]
 
     def _combination(self, weights: Floats, constant: float, every: bool = False) -> Value:
-        """Of the centred predictors. With `every` it is NULL unless the row has them all, with known levels."""
+        """Of the centred predictors. With `every`, it is NULL if the row lacks one or has a new level."""
         weight_of: dict[Cell, float] = {}
         for cell, weight in zip(self._cells, weights.tolist(), strict=True):
             weight_of[cell] = weight_of.get(cell, 0.0) + weight

@@ -48,6 +48,6 @@ def _kurtosis_z(kurtosis: float, n: np.float64) -> float:
         * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
     )
     a = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
-    # Tails thinner than the approximation can describe are given its most extreme value, not the opposite sign.
+    # Tails too thin for the approximation get its most extreme value, not the opposite sign.
     base = max(1 + x * np.sqrt(2 / (a - 4)), 1e-12) if np.isfinite(x) else np.nan
     return (1 - 2 / (9 * a) - np.cbrt((1 - 2 / a) / base)) / np.sqrt(2 / (9 * a))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from bigreg.formula.dialects import POSTGRES, SQLITE, Dialect, TableName
-from bigreg.formula.sql import Layered, Sql
+from bigreg.formula.sql import Layered, chained
 from bigreg.linear.model import Model
 from bigreg.residuals.formulas import Output
 from bigreg.residuals.in_sql import ScoredInSql
@@ -17,40 +17,28 @@ def scoring_select(
     dialect.require_distinct(list(outputs))
     scored = ScoredInSql(model, dialect, held_out)
     expressions = [scored.output(output) for output in outputs.values()]
-    source, own, opening = dialect.table(table), "*", ""
+    names, rows = [dialect.identifier(name) for name in outputs], dialect.table(table)
     if dialect is SQLITE:
-        texts = [_self_contained(expression) for expression in expressions]
-    else:
-        layered = Layered(expressions)
-        texts, layers = layered.texts, layered.select_lists(_NEXT)
-        if layers and dialect is POSTGRES:
-            laterals = (
-                f",\nLATERAL (SELECT {layer}{dialect.fence}) AS _step_{i}" for i, layer in enumerate(layers)
-            )
-            own, source = f"{source}.*", source + "".join(laterals)
-        elif layers:
-            opening, source = _steps(layers, source, dialect), f"_bigreg_step_{len(layers) - 1}"
-            own = f"* EXCLUDE ({', '.join(layered.names)})"
-    items = (f"{text} AS {dialect.identifier(name)}" for text, name in zip(texts, outputs, strict=True))
-    return f"{opening}SELECT {_NEXT.join([own, *items])}\nFROM {source}"
-
-
-def _self_contained(expression: Sql) -> str:
-    """SQLite has neither LATERAL nor EXCLUDE, so each variable is a subquery on the row."""
-    layered = Layered([expression])
+        # With neither LATERAL nor EXCLUDE, each variable must be a subquery on the row.
+        singles = (Layered([expression]) for expression in expressions)
+        texts = [
+            f"({_chain(one, one.texts[0], None, dialect)})" if one.layers else one.texts[0] for one in singles
+        ]
+        return f"SELECT *{_NEXT}{_aliased(texts, names)}\nFROM {rows}"
+    layered = Layered(expressions)
+    items = _aliased(layered.texts, names)
     if not layered.layers:
-        return layered.texts[0]
-    steps = _steps(layered.select_lists(_NEXT), None, SQLITE)
-    return f"({steps}SELECT {layered.texts[0]} FROM _bigreg_step_{len(layered.layers) - 1})"
+        return f"SELECT *{_NEXT}{items}\nFROM {rows}"
+    if dialect is POSTGRES:
+        return (
+            f"SELECT *\nFROM {rows}, LATERAL (\n{_chain(layered, items, None, dialect)}\n) AS _bigreg_scores"
+        )
+    return _chain(layered, f"* EXCLUDE ({', '.join(layered.names)}){_NEXT}{items}", rows, dialect)
 
 
-def _steps(layers: list[str], first: str | None, dialect: Dialect) -> str:
-    inputs = [first, *(f"_bigreg_step_{i}" for i in range(len(layers) - 1))]
-    selects = (
-        f"*, {layer} FROM {rows}" if rows else layer for layer, rows in zip(layers, inputs, strict=True)
-    )
-    return (
-        "WITH "
-        + ",\n".join(f"_bigreg_step_{i} AS (SELECT {s}{dialect.fence})" for i, s in enumerate(selects))
-        + "\n"
-    )
+def _aliased(texts: list[str], names: list[str]) -> str:
+    return _NEXT.join(f"{text} AS {name}" for text, name in zip(texts, names, strict=True))
+
+
+def _chain(layered: Layered, items: str, rows: str | None, dialect: Dialect) -> str:
+    return chained(layered.select_lists(_NEXT), items, rows, dialect)

@@ -27,7 +27,7 @@ def _is_object(path: PathLike) -> bool:
     if match and match[1] not in ("s3", "s3a"):
         # The rest may hold a password.
         raise DataError(
-            f"bigreg cannot open {match[0]} addresses as files, only s3://. For a database, use br.table(...)."
+            f"bigreg cannot open {match[0]} paths, only s3://. For a database, use br.table(...)."
         )
     return bool(match)
 

@@ -1,6 +1,7 @@
 """Any split and order of the rows gives the same fit, by either kernel."""
 
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -37,7 +38,7 @@ def test_any_split_and_order_gives_the_same_fit(formula, options, seed):
     cuts = [0, *np.sort(rng.integers(0, rows, 4)), rows]
     parts = [
         br.accumulate(Batched(shuffled[a:b], int(rng.integers(1, rows // 2))), formula, **options)
-        for a, b in zip(cuts, cuts[1:], strict=False)
+        for a, b in pairwise(cuts)
     ]
     merged = br.fit(sum(parts[i] for i in rng.permutation(len(parts))))
     for name in ("coefficients", "anova", "descriptives", "correlations"):

@@ -126,5 +126,5 @@ def test_errors_name_no_secret(path, options):
 
 
 def test_a_misspelt_option_is_refused(options):
-    with pytest.raises(br.DataError, match="aws_regoin.*region"):
+    with pytest.raises(br.DataError, match=r"aws_regoin.*region"):
         br.fit("s3://sales/x.csv", FORMULA, storage_options={**options, "aws_regoin": "x"})

@@ -40,9 +40,11 @@ class DuckSource(DatabaseSource):
             if not isinstance(self._database, File):
                 yield self._database
                 return
-            with tempfile.TemporaryDirectory(prefix="bigreg-") as spill:
-                with closing(self._open(self._database, spill, read_only=verb == "read")) as connection:
-                    yield connection
+            with (
+                tempfile.TemporaryDirectory(prefix="bigreg-") as spill,
+                closing(self._open(self._database, spill, read_only=verb == "read")) as connection,
+            ):
+                yield connection
         except (duckdb.Error, pa.ArrowException, pl.exceptions.PolarsError, OSError) as error:
             cause = printable(first_line(error))
             if isinstance(error, duckdb.OutOfMemoryException) and self.files:

@@ -15,6 +15,7 @@ import polars as pl
 
 from bigreg.errors import DataError, listed, quoted
 from bigreg.formula.dialects import Dialect, names_in
+from bigreg.formula.sql import chained
 from bigreg.sources.base import Source, first_line
 from bigreg.sources.storage import File
 
@@ -104,12 +105,7 @@ class DatabaseSource(Source):
         return f"({self._subject.query}\n) AS _bigreg_query"
 
     def _text(self, select: Select) -> str:
-        steps, last = [], self._relation
-        for number, layer in enumerate(select.layers):
-            steps.append(f"_bigreg_step_{number} AS (SELECT *, {layer} FROM {last}{self.dialect.fence})")
-            last = f"_bigreg_step_{number}"
-        text = f"WITH {', '.join(steps)} " if steps else ""
-        text += f"SELECT {select.select_list} FROM {last}"
+        text = chained(select.layers, select.select_list, self._relation, self.dialect)
         if select.groups:
             text += f" GROUP BY {', '.join(str(i + 1) for i in range(select.groups))}"
         return text if select.limit is None else f"{text} LIMIT {select.limit}"

@@ -89,7 +89,7 @@ class SqliteSource(DatabaseSource):
     def number(self, name: str) -> str:
         """Text counts as infinite, so that the sums are seen to be unusable."""
         column = self.columns[name].read
-        return f"CASE typeof({column}) WHEN 'text' THEN 9e999 WHEN 'blob' THEN 9e999 ELSE CAST({column} AS REAL) END"
+        return f"CASE WHEN typeof({column}) IN ('text', 'blob') THEN 9e999 ELSE CAST({column} AS REAL) END"
 
     def run(self, select: Select) -> Iterator[pl.DataFrame]:
         with self._connected() as connection:
