@@ -2,6 +2,7 @@
 
 from bigreg.api import namespace as _namespace  # noqa: F401
 from bigreg.api.box_cox import BoxCox, box_cox
+from bigreg.api.groups import GroupFits, fit_by
 from bigreg.api.loading import load
 from bigreg.api.manova import manova
 from bigreg.api.paths import Path, lar, lasso, pcr, pls, ridge
@@ -28,6 +29,7 @@ __all__ = [
     "Fit",
     "FormulaError",
     "Forward",
+    "GroupFits",
     "MaxR",
     "MinR",
     "ModelError",
@@ -40,6 +42,7 @@ __all__ = [
     "box_cox",
     "csv",
     "fit",
+    "fit_by",
     "lar",
     "lasso",
     "load",

@@ -13,9 +13,9 @@ from bigreg.moments.rows import RowReader
 
 
 def problem_for(
-    source: Any, formula: str | None, options: Options, verb: str, prepare: Callable[[Design], Design]
+    source: Any, formula: str | None, options: Options, verb: str | None, prepare: Callable[[Design], Design]
 ) -> Problem:
-    """The problem of one response, on the design that `prepare` makes of the one asked for."""
+    """The problem of the design that `prepare` makes of the user's. A named `verb` takes one response."""
     if isinstance(source, Moments):
         moments, design = moments_for(source, formula, options, single=verb)
         return Problem.of(moments, prepare(design))

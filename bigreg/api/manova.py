@@ -36,7 +36,7 @@ def manova(
         return design
 
     # Only a verb that takes one response gives its name.
-    problem = problem_for(source, formula, options, "", checked)
+    problem = problem_for(source, formula, options, None, checked)
     analysis = Manova(problem, transformation(problem.design, combinations))
     frame = analysis.table(equations, exact)
     for message in analysis.warnings():

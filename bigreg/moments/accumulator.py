@@ -66,6 +66,10 @@ class Accumulator:
         products = self._with_products(block)
         self._total = products or self.result() + Sums(block.cells, *block.by_reflections())
 
+    @property
+    def width(self) -> int:
+        return len(self._total.cells)
+
     def result(self) -> Sums:
         return self._total if isinstance(self._total, Sums) else self._total.sums()
 

@@ -1,17 +1,26 @@
 """The first pass."""
 
-from typing import Any
+import operator
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, TypeVar
+
+import polars as pl
 
 from bigreg.errors import ModelError
 from bigreg.formula.design import Design
 from bigreg.formula.request import design_within
 from bigreg.moments.block import Layout
+from bigreg.moments.group_source import GroupSource
+from bigreg.moments.groups import GroupTally, Key
 from bigreg.moments.moments import Moments
 from bigreg.moments.plan import Options, Plan, make_plan, request_of
 from bigreg.moments.tally import Tally, Totals
 from bigreg.moments.workers import feed, worker_count
 from bigreg.sources.database.source import DatabaseSource
+from bigreg.sources.distributed import DistributedSource
 
+T = TypeVar("T")
 _ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing", "folds", "seed", "pushdown")
 
 
@@ -51,8 +60,36 @@ def gather(plan: Plan) -> Moments:
 
 
 def streamed(plan: Plan) -> Totals:
-    layout = Layout(plan.design)
-    workers = worker_count(len(layout.dense))
-    tallies = feed(plan.batches(), lambda: Tally(plan.reader, layout, plan.keep_holdout), workers)
-    first, *rest = (tally.result() for tally in tallies)
-    return sum(rest, first)
+    reader, layout, keep_holdout = plan.reader, Layout(plan.design), plan.keep_holdout
+
+    def totals(batches: Iterable[pl.DataFrame], start: int, workers: int) -> Totals:
+        tallies = feed(batches, lambda: Tally(reader, layout, keep_holdout), workers, start)
+        return reduce(operator.add, (tally.result() for tally in tallies))
+
+    return _one_pass(plan, totals, operator.add)
+
+
+def gather_groups(plan: Plan) -> dict[Key, Moments]:
+    """In the order of the keys, with None last."""
+    if plan.pushdown:
+        raise ModelError("br.fit_by streams the rows, so pushdown=True cannot be honoured. Leave it out.")
+    tally = GroupTally(plan.reader, plan.by, plan.keep_holdout)
+    totals, notes = _one_pass(plan, tally.totals, tally.merge), tuple(plan.notes)
+
+    def moments(key: Key) -> Moments:
+        origin = plan.origin._replace(source=GroupSource(plan.origin.source, plan.by, key))
+        return Moments(plan.design, plan.rules, totals[key], notes, origin, plan.storage)
+
+    return {key: moments(key) for key in sorted(totals, key=lambda key: [(v is None, v) for v in key])}
+
+
+def _one_pass(
+    plan: Plan, work: Callable[[Iterable[pl.DataFrame], int, int], T], merge: Callable[[T, T], T]
+) -> T:
+    """`work` takes batches, the number of the first row, and how many threads it may use."""
+    if not isinstance(plan.source, DistributedSource):
+        return work(plan.batches(), 0, worker_count(len(plan.design.parts)))
+    numbered = isinstance(plan.rules.folds, int)
+    result = plan.source.reduce(plan.columns, lambda batches, start: work(batches, start, 1), merge, numbered)
+    plan.origin.check()
+    return result

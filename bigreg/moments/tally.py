@@ -105,6 +105,11 @@ class Tally:
         elif fitted:
             self._folds[fold].add(self._layout.block(fitted))
 
+    @property
+    def size(self) -> int:
+        """How many values its matrices hold."""
+        return sum(accumulator.width**2 for accumulator in self._folds.values())
+
     def result(self) -> Totals:
         folds = {key: accumulator.result() for key, accumulator in self._folds.items()}
         return Totals(self._counts, folds, self._pairs, self._holdout.result() if self._holdout else None)

@@ -26,9 +26,8 @@ C = TypeVar("C", bound=Consumer)
 T = TypeVar("T")
 
 
-def numbered(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, int]]:
+def numbered(batches: Iterable[pl.DataFrame], start: int) -> Iterator[tuple[pl.DataFrame, int]]:
     """Each batch that has rows, with the number of its first."""
-    start = 0
     for batch in batches:
         if batch.height:
             yield batch, start
@@ -39,17 +38,19 @@ def worker_count(width: int) -> int:
     return 1 if width >= WIDE else min(pl.thread_pool_size(), MAX_WORKERS)
 
 
-def feed(batches: Iterable[pl.DataFrame], make: Callable[[], C], workers: int) -> list[C]:
+def feed(batches: Iterable[pl.DataFrame], make: Callable[[], C], workers: int, start: int) -> list[C]:
     """Deal the batches to consumers in turn, so that the same batches give the same bits."""
     consumers = [make() for _ in range(workers)]
-    for _ in in_order(batches, [consumer.add_batch for consumer in consumers]):
+    for _ in in_order(batches, [consumer.add_batch for consumer in consumers], start):
         pass
     return consumers
 
 
-def in_order(batches: Iterable[pl.DataFrame], workers: list[Callable[[pl.DataFrame, int], T]]) -> Iterator[T]:
+def in_order(
+    batches: Iterable[pl.DataFrame], workers: list[Callable[[pl.DataFrame, int], T]], start: int = 0
+) -> Iterator[T]:
     """The result for each batch. Each worker has a thread, unless there is one worker or one batch."""
-    items = numbered(batches)
+    items = numbered(batches, start)
     opening = list(itertools.islice(items, 2))
     if len(opening) < 2 or len(workers) == 1:
         yield from itertools.starmap(workers[0], _drained(opening, items))

@@ -1,32 +1,45 @@
-"""The input rows with new columns, as a LazyFrame."""
+"""The input rows with new columns, lazily."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bigreg.arrays import figures
+from bigreg.arrays import Floats, figures
 from bigreg.errors import DataError, listed
 from bigreg.residuals.formulas import Output
 from bigreg.residuals.reading import Reading
 from bigreg.residuals.scored import Scored
 from bigreg.sources.base import Source
+from bigreg.sources.distributed import DistributedSource
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 from bigreg.sources.writing import lazy_frame, sink_for
 
 
-def augmented(reading: Reading, outputs: Mapping[str, Output], quiet: bool = True) -> pl.LazyFrame:
+def augmented(reading: Reading, outputs: Mapping[str, Output]) -> Any:
+    """A LazyFrame, or for Spark's rows a Spark DataFrame."""
+    source = reading.source
+    if not isinstance(source, DistributedSource):
+        return _lazily(reading, outputs, quiet=True)
+    check_names(source, outputs)
+
+    def added(batch: pl.DataFrame) -> pl.DataFrame:
+        scored = reading.score(batch, 0)
+        return pl.DataFrame([figures(name, values_of(scored, output)) for name, output in outputs.items()])
+
+    return source.extended(reading.columns or list(source.schema)[:1], added, list(outputs))
+
+
+def _lazily(reading: Reading, outputs: Mapping[str, Output], quiet: bool) -> pl.LazyFrame:
     check_names(reading.source, outputs)
     reading.source = reading.source.whole()
 
     def batches(columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         def work(scored: Scored, batch: pl.DataFrame) -> pl.DataFrame:
             return pl.DataFrame(
-                [
-                    column_of(scored, name, outputs[name]) if name in outputs else batch[name]
-                    for name in columns
-                ]
+                [figures(n, values_of(scored, outputs[n])) if n in outputs else batch[n] for n in columns]
             )
 
         return reading.map(work, [name for name in columns if name not in outputs], quiet)
@@ -42,7 +55,7 @@ def write_augmented(
         sink = target.sink([reading.origin.source, *([moments._origin.source] if moments._origin else [])])
     else:
         sink = sink_for(moments._target(target, storage, reading.source.files))
-    sink(augmented(reading, outputs, quiet=False))
+    sink(_lazily(reading, outputs, quiet=False))
 
 
 def check_names(source: Source, outputs: Mapping[str, object]) -> None:
@@ -58,9 +71,9 @@ def augmented_schema(source: Source, outputs: Mapping[str, object]) -> pl.Schema
     return pl.Schema(shown | dict.fromkeys(outputs, pl.Float64()))
 
 
-def column_of(scored: Scored, name: str, output: Output) -> pl.Series:
+def values_of(scored: Scored, output: Output) -> Floats:
     if output.coefficient is None:
-        return figures(name, scored[output.variable])
+        return scored[output.variable]
     if output.coefficient < 0:
-        return figures(name, np.full(scored.rows.size, np.nan))
-    return figures(name, scored[output.variable][output.coefficient])
+        return np.full(scored.rows.size, np.nan)
+    return scored[output.variable][output.coefficient]

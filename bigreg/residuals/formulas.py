@@ -127,6 +127,25 @@ def unit_errors(model: Model) -> np.typing.NDArray[np.float64]:
 
 def outputs(model: Model, variables: str | Iterable[str] | None, prefix: str = "") -> dict[str, Output]:
     """The columns that these variables give, by name."""
+    return outputs_of_each([model], variables, prefix)[0]
+
+
+def outputs_of_each(
+    models: Sequence[Model], variables: str | Iterable[str] | None, prefix: str
+) -> list[dict[str, Output]]:
+    """A variable such as `dfbeta_cpu` need only be in one of the models."""
+    offers = [_offered(model) for model in models]
+    chosen = DEFAULT if variables is None else [variables] if isinstance(variables, str) else [*variables]
+    for variable in chosen:
+        if not isinstance(variable, str) or not any(variable in offer for offer in offers):
+            raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, offers[0])}")
+    return [
+        {f"{prefix}{name}": output for variable in chosen for name, output in offer.get(variable, {}).items()}
+        for offer in offers
+    ]
+
+
+def _offered(model: Model) -> dict[str, dict[str, Output]]:
     solution = model.solution
     position = {slot: j for j, slot in enumerate(solution.slots)}
     names = solution.names_of(solution.columns)
@@ -140,11 +159,4 @@ def outputs(model: Model, variables: str | Iterable[str] | None, prefix: str = "
         variable: {name: Output(name) for name in LIMITS.get(variable, [variable])} for variable in DEFAULT
     }
     known |= each | {name: {name: Output(name)} for name in _ON_REQUEST}
-    known |= {name: {name: output} for columns in each.values() for name, output in columns.items()}
-    chosen: Sequence[str] = (
-        DEFAULT if variables is None else [variables] if isinstance(variables, str) else [*variables]
-    )
-    for variable in chosen:
-        if not isinstance(variable, str) or variable not in known:
-            raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, known)}")
-    return {f"{prefix}{name}": output for variable in chosen for name, output in known[variable].items()}
+    return known | {name: {name: output} for columns in each.values() for name, output in columns.items()}

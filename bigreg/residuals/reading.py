@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -25,6 +25,7 @@ from bigreg.residuals.audit import Audit
 from bigreg.residuals.predictors import PredictorBuilder
 from bigreg.residuals.scored import Scored, Scorer
 from bigreg.sources.base import Source
+from bigreg.sources.distributed import DistributedSource
 from bigreg.sources.opening import open_source
 from bigreg.sources.progress import with_progress
 from bigreg.sources.storage import StorageOptions
@@ -58,25 +59,15 @@ class Reading:
         cls, model: Model, data: Any, held_out: bool | None, storage: StorageOptions | None = None
     ) -> Reading:
         """For the `source=` and `held_out=` that a user gave."""
-        if data is not None:
-            if not isinstance(held_out, bool):
-                raise ModelError(
-                    "with source=, say which rows these are: held_out=False for rows that were fitted, "
-                    "held_out=True for new ones. Their deletion statistics differ."
-                )
-            return cls(model, _origin_of(model, data, storage), own=False, held_out=held_out)
-        origin = model.problem.moments._origin
-        if origin is None:
-            raise ModelError("a loaded or merged fit has no rows of its own. Pass source= and held_out=.")
-        if held_out:
-            raise ModelError("held_out=True is for new rows. Pass them as source=.")
-        origin.source.require_another_pass()
-        origin.check()
-        return cls(model, origin, own=True, held_out=False)
+        moments = model.problem.moments
+        origin = chosen_rows(moments._origin, data, held_out, storage or moments._storage)
+        return cls(model, origin, own=data is None, held_out=bool(held_out))
 
     @classmethod
     def for_prediction(cls, model: Model, data: Any, storage: StorageOptions | None = None) -> Reading:
-        return cls(model, _origin_of(model, data, storage), own=False, held_out=True, with_response=False)
+        moments = model.problem.moments
+        origin = _origin_of(data, moments._origin, storage or moments._storage)
+        return cls(model, origin, own=False, held_out=True, with_response=False)
 
     @property
     def columns(self) -> list[str]:
@@ -155,17 +146,27 @@ class Reading:
             # A lazy reader may stop early, before the proof.
             deque(self.map(lambda *_: None), maxlen=0)
         columns = list(dict.fromkeys([*self.columns, *extra])) or list(self.source.schema)[:1]
-        progress = False if quiet else self.origin.progress
-        batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
-        slices = (piece for batch in batches for piece in batch.iter_slices(self.slice_rows))
+
+        def results(
+            batches: Iterable[pl.DataFrame], start: int, workers: int = 1
+        ) -> Iterator[tuple[T, Audit]]:
+            slices = (piece for batch in batches for piece in batch.iter_slices(self.slice_rows))
+            return in_order(slices, [audited] * workers, start)
+
+        if isinstance(self.source, DistributedSource):
+            audited_results = self.source.each(columns, results)
+        else:
+            progress = False if quiet else self.origin.progress
+            batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
+            audited_results = results(batches, 0, worker_count(len(solution.kept)))
         audit = Audit()
-        for result, part in in_order(slices, [audited] * worker_count(len(solution.kept))):
+        for result, part in audited_results:
             audit += part
             yield result
         self.origin.check()
-        self._verify(audit)
+        self.verify(audit)
 
-    def _verify(self, audit: Audit) -> None:
+    def verify(self, audit: Audit) -> None:
         counts = self.model.problem.moments._totals.counts
         if self.held_out or (audit.used < counts.used and not self.own and not self._must_be_all):
             return
@@ -179,11 +180,37 @@ class Reading:
             )
 
 
-def _origin_of(model: Model, data: Any, storage: StorageOptions | None) -> Origin:
-    moments = model.problem.moments
-    source, own = open_source(data, storage or moments._storage), moments._origin
+def chosen_rows(
+    own: Origin | None, data: Any, held_out: bool | None, storage: StorageOptions | None
+) -> Origin:
+    if data is not None:
+        if not isinstance(held_out, bool):
+            raise ModelError(
+                "with source=, say which rows these are: held_out=False for rows that were fitted, "
+                "held_out=True for new ones. Their deletion statistics differ."
+            )
+        return _origin_of(data, own, storage)
+    if own is None:
+        raise ModelError("a loaded or merged fit has no rows of its own. Pass source= and held_out=.")
+    if held_out:
+        raise ModelError("held_out=True is for new rows. Pass them as source=.")
+    own.source.require_another_pass()
+    own.check()
+    return own
+
+
+def _origin_of(data: Any, own: Origin | None, storage: StorageOptions | None) -> Origin:
+    source = open_source(data, storage)
     source.require_another_pass()
     return Origin(source, source.fingerprint(), own.progress if own else None)
+
+
+def require_columns(source: Source, columns: Sequence[str]) -> None:
+    schema = source.schema
+    for name in columns:
+        if name not in schema:
+            hint = suggestion(name, schema)
+            raise DataError(f"{source.name} lacks the column {quoted(name)}, which the model needs. {hint}")
 
 
 def _for_new_rows(model: Model, schema: pl.Schema, with_response: bool) -> tuple[Design, Rules]:
@@ -200,10 +227,7 @@ def _for_new_rows(model: Model, schema: pl.Schema, with_response: bool) -> tuple
 
 def _settled(source: Source, variables: Sequence[Variable], model: Model) -> Source:
     columns = columns_read(*variables)
-    for name in columns:
-        if name not in source.schema:
-            hint = suggestion(name, source.schema)
-            raise DataError(f"{source.name} lacks the column {quoted(name)}, which the model needs. {hint}")
+    require_columns(source, columns)
     worded = {
         key for cell in model.problem.moments._cells for key, level in cell.levels if isinstance(level, str)
     }

@@ -14,6 +14,8 @@ from bigreg.sources.storage import File
 
 BATCH_ROWS = 131_072
 BATCH_VALUES = 4_000_000
+CHOSEN = "_bigreg_chosen"
+"""The hidden column of an engine that evaluates a SQL condition itself."""
 
 
 def batch_rows(width: int) -> int:
@@ -88,6 +90,10 @@ class Source(ABC):
         """Whether there is a sign of change that the fingerprint cannot take as proof."""
         return False
 
+    def underlying(self) -> Source:
+        """The source of which this one shows a part."""
+        return self
+
     def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
         """A function that stores rows here, all or nothing. `read` are the sources that they come from."""
         raise DataError(f"cannot write to {self.name}. Give a path, or br.table(...).")
@@ -95,6 +101,14 @@ class Source(ABC):
     def require_another_pass(self) -> None:
         """Refuse now if `batches` cannot run again."""
         return
+
+
+def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    """Columns in the schema's order → columns with its names and types."""
+    pairs = zip(frame, schema.items(), strict=True)
+    return pl.DataFrame(
+        [(c if c.dtype == dtype else c.cast(dtype)).alias(name) for c, (name, dtype) in pairs]
+    )
 
 
 def first_line(error: BaseException) -> str:

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from bigreg.errors import DataError, printable
 from bigreg.formula.dialects import DUCKDB
-from bigreg.sources.base import batch_rows, first_line
-from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, conformed
+from bigreg.sources.base import batch_rows, conformed, first_line
+from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
 from bigreg.sources.storage import File
 
 _READ_AS_TEXT = ("interval", "bignum", "bit", "union", "time with time zone", "variant", "geometry", "uuid")

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from bigreg.errors import DataError, import_extra, printable
 from bigreg.formula.dialects import POSTGRES
-from bigreg.sources.base import Source, batch_rows
-from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, conformed, is_sorted
+from bigreg.sources.base import Source, batch_rows, conformed
+from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, is_sorted
 
 _AS_THEY_ARE = (
     *("boolean", "smallint", "integer", "bigint", "real", "double precision", "bytea", "date"),

@@ -16,10 +16,8 @@ import polars as pl
 from bigreg.errors import DataError, listed, quoted
 from bigreg.formula.dialects import Dialect, names_in
 from bigreg.formula.sql import chained
-from bigreg.sources.base import Source, first_line
+from bigreg.sources.base import CHOSEN, Source, first_line
 from bigreg.sources.storage import File
-
-CHOSEN = "_bigreg_chosen"
 
 
 class Subject(NamedTuple):
@@ -155,7 +153,8 @@ class DatabaseSource(Source):
     def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
         if not self._subject.table:
             return super().sink(read)
-        if any(isinstance(source, DatabaseSource) and source._reads(self) for source in read):
+        sources = (source.underlying() for source in read)
+        if any(isinstance(source, DatabaseSource) and source._reads(self) for source in sources):
             raise DataError(f"cannot write {self.name}: it is the source of the data. Choose another name.")
         if not self._subject.replace and self._exists():
             raise DataError(f"{self.name} exists. To replace it, pass replace=True to br.table.")
@@ -193,11 +192,3 @@ def is_ordered(query: str) -> bool:
 
 def is_sorted(query: str) -> bool:
     return bool(re.search(r"\border\s+by\b[^()]*(\([^()]*\)[^()]*)*$", query, re.IGNORECASE))
-
-
-def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
-    """Columns in the schema's order → columns with its names and types."""
-    pairs = zip(frame, schema.items(), strict=True)
-    return pl.DataFrame(
-        [(c if c.dtype == dtype else c.cast(dtype)).alias(name) for c, (name, dtype) in pairs]
-    )

@@ -1,0 +1,3 @@
+from bigreg.cli import main
+
+raise SystemExit(main())

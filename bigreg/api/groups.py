@@ -1,0 +1,160 @@
+"""A fit for each group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Unpack
+
+import polars as pl
+
+from bigreg.api.results import Fit, Variables
+from bigreg.errors import BigregError, DataError, ModelError, listed, warn
+from bigreg.formula.expressions import Selection
+from bigreg.linear.methods import Method, Methods, blocks_of, require_confidence, wants_holdout
+from bigreg.linear.model import Model
+from bigreg.linear.problem import Problem
+from bigreg.moments.describe import count_of
+from bigreg.moments.gather import gather_groups, require_responses
+from bigreg.moments.groups import Key
+from bigreg.moments.moments import Moments
+from bigreg.moments.plan import Options, Plan, make_plan
+from bigreg.report.document import MAX_ROWS, Field, Lines, Printable, Summary, Table, count, fraction, short
+from bigreg.residuals.by_group import GroupScorer
+from bigreg.residuals.reading import chosen_rows
+from bigreg.sources.storage import StorageOptions
+
+_SHOWN = {
+    "rows_used": Field("Rows", count),
+    "r_squared": Field("R²", fraction),
+    "sigma": Field("Sigma", short),
+}
+
+
+class GroupFits(Printable, Mapping[Any, Fit | None]):
+    """From each group's key to its `Fit`, or to None if it cannot be fitted. The keys are sorted."""
+
+    def __init__(
+        self, plan: Plan, moments: Mapping[Key, Moments], models: Mapping[Key, Model | str], single: bool
+    ) -> None:
+        self._plan, self._moments, self._models = plan, moments, models
+        fits = (Fit(model) if isinstance(model, Model) else None for model in models.values())
+        self._fits = {key[0] if single else key: fit for key, fit in zip(models, fits, strict=True)}
+
+    def __getitem__(self, key: Any) -> Fit | None:
+        return self._fits[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @cached_property
+    def coefficients(self) -> pl.DataFrame:
+        """Each group's `Fit.coefficients`, after its key. One that cannot be fitted has nulls."""
+        tables = [fit.coefficients if fit else None for fit in self.values()]
+        terms = pl.concat(table[["term"]] for table in tables if table is not None).unique(
+            maintain_order=True
+        )
+        return self._stacked([terms if table is None else table for table in tables])
+
+    @cached_property
+    def stats(self) -> pl.DataFrame:
+        """A row of `Fit.stats` for each group, after its key."""
+        counts = (moments._totals.counts for moments in self._moments.values())
+        return self._stacked(
+            [
+                fit.stats.to_frame() if fit else pl.DataFrame({"rows_read": own.read, "rows_used": own.used})
+                for fit, own in zip(self.values(), counts, strict=True)
+            ]
+        )
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was detected in reading, and what befell single groups. Each `Fit` has its own too."""
+        return (*self._plan.notes, *self._warnings)
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        return [
+            f"Group {listed(key)}: {message}"
+            for key, model in self._models.items()
+            for message in (model.warnings if isinstance(model, Model) else [model])
+        ]
+
+    def augment(
+        self,
+        source: Any = None,
+        *,
+        variables: Variables = None,
+        prefix: str = "",
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> pl.LazyFrame:
+        """As `Fit.augment`, with each row scored by its own group's model."""
+        origin = chosen_rows(self._plan.origin, source, held_out, storage_options or self._plan.storage)
+        models = {key: model if isinstance(model, Model) else None for key, model in self._models.items()}
+        scorer = GroupScorer(models, self._plan.by, origin, source is None, bool(held_out))
+        return scorer.augmented(variables, prefix)
+
+    def summary(self) -> Summary:
+        keys = {name: Field(name) for name in self.stats.columns[: len(self._plan.by)]}
+        title = f"{self._plan.design.formula()}, in {count_of(len(self), 'group')}"
+        notes = Lines("Notes", self.notes[:MAX_ROWS], "- ") if self.notes else None
+        return Summary.of([Table.of(title, self.stats, keys | _SHOWN, most=MAX_ROWS), notes])
+
+    def _stacked(self, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+        widest = max(tables, key=lambda table: table.width)
+        body = pl.concat([widest.clear(), *tables], how="diagonal")
+        rows = [group for group, table in enumerate(tables) for _ in range(table.height)]
+        keys = [
+            pl.Series(f"by_{by.name}" if by.name in body.columns else by.name, values, strict=False).gather(
+                rows
+            )
+            for by, values in zip(self._plan.by, zip(*self._models, strict=True), strict=True)
+        ]
+        return pl.DataFrame([*keys, *body])
+
+
+def fit_by(
+    source: Any,
+    formula: str | None = None,
+    *,
+    by: Selection,
+    method: Methods = None,
+    confidence: float = 0.95,
+    **options: Unpack[Options],
+) -> GroupFits:
+    """Fit the model to each group of rows, reading the source once. The rows may come in any order.
+
+    A key is the value of `by`, or a tuple of them if `by` is a list. Missing values form the group None.
+    """
+    blocks = blocks_of(method)
+    require_confidence(confidence)
+    single = isinstance(by, str | pl.Expr) or not isinstance(by, Iterable)
+    keys: list[Any] = [by] if single else list(by)  # type: ignore[arg-type]
+    if isinstance(source, Moments) or not keys:
+        raise ModelError("br.fit_by needs rows, and at least one column in by=.")
+    plan = make_plan(source, formula, options, keys, wants_holdout(blocks))
+    require_responses(plan.design, "br.fit_by")
+    moments = gather_groups(plan)
+    outcomes = {key: _solved(part, blocks, confidence) for key, part in moments.items()}
+    if not any(isinstance(outcome, Model) for outcome in outcomes.values()):
+        errors = [outcome for outcome in outcomes.values() if isinstance(outcome, BigregError)]
+        error = max(errors, key=lambda e: isinstance(e, ModelError), default=DataError("0 rows were read."))
+        raise type(error)(f"no group can be fitted: {error}")
+    models = {key: o if isinstance(o, Model) else f"Not fitted, as {o}" for key, o in outcomes.items()}
+    fits = GroupFits(plan, moments, models, single)
+    if messages := fits._warnings:
+        warn(messages[0] + (f" {len(messages) - 1:,} more such notes are in .notes." if messages[1:] else ""))
+    return fits
+
+
+def _solved(moments: Moments, blocks: Sequence[Method] | None, confidence: float) -> Model | BigregError:
+    try:
+        if moments._totals.counts.used == 1:
+            raise DataError("one row is too few.")
+        return Model.of(Problem.of(moments, moments._design), blocks, confidence)
+    except BigregError as error:
+        return error

@@ -1,0 +1,41 @@
+"""A source whose rows stay where they are, and to which the work travels."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import polars as pl
+
+from bigreg.sources.base import Source
+
+T = TypeVar("T")
+Partition = Iterable[pl.DataFrame]
+
+
+class DistributedSource(Source):
+    """`work` gets a partition's batches and the number of its first row. It is pickled."""
+
+    ordered = False
+
+    @abstractmethod
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Partition, int], T],
+        merge: Callable[[T, T], T],
+        numbered: bool,
+    ) -> T:
+        """The partitions' results, merged in a tree. Unless `numbered`, each counts its rows from 0."""
+
+    @abstractmethod
+    def each(self, columns: Sequence[str], work: Callable[[Partition, int], Iterable[T]]) -> Iterator[T]:
+        """Every result, in the order of the partitions."""
+
+    @abstractmethod
+    def extended(
+        self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: Sequence[str]
+    ) -> Any:
+        """The engine's own kind of frame, with the columns of floats that `work` makes of each batch."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return self.each(columns, lambda batches, _: batches)

@@ -1,0 +1,74 @@
+"""Write a seeded table of any size, a block at a time: python data/generate.py big.parquet --rows 10000000
+
+y = 1 + Σ slope(j)·xj + noise, where the predictors share a factor and every second one has no effect.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from polars.io.plugins import register_io_source
+
+BLOCK_VALUES = 2_000_000
+
+
+def slopes(predictors: int) -> np.ndarray:
+    return np.array([0.0 if j % 2 else 1 / (1 + j) for j in range(predictors)])
+
+
+def blocks(
+    rows: int,
+    predictors: int = 20,
+    *,
+    levels: int = 0,
+    groups: int = 0,
+    gaps: bool = False,
+    collinear: bool = False,
+    seed: int = 0,
+) -> Iterator[pl.DataFrame]:
+    rng, size = np.random.default_rng(seed), max(BLOCK_VALUES // (predictors + 1), 1)
+    for start in range(0, max(rows, 1), size):
+        count = min(size, rows - start)
+        x = rng.standard_normal((predictors, count)) + 0.5 * rng.standard_normal(count)
+        if collinear:
+            x[-1] = x[0] + 1e-5 * x[-1]
+        y = 1 + slopes(predictors) @ x + rng.standard_normal(count)
+        extra = {}
+        if levels:
+            codes = rng.integers(levels, size=count)
+            y += codes / levels
+            extra["brand"] = pl.Series([f"brand {code:02}" for code in range(levels)]).gather(codes)
+        if groups:
+            extra["store"] = rng.integers(groups, size=count)
+        if gaps:
+            extra["weight"] = rng.uniform(0.5, 2, count)
+            x[rng.random(x.shape) < 0.005] = np.nan
+        yield pl.DataFrame(
+            {"y": y, **{f"x{j + 1}": column for j, column in enumerate(x)}, **extra}, nan_to_null=True
+        )
+
+
+def write(path: Path, rows: int, predictors: int = 20, **options: int) -> None:
+    schema = next(blocks(0, predictors, **options)).schema
+    frame = register_io_source(lambda *_: blocks(rows, predictors, **options), schema=schema)
+    if path.suffix == ".csv":
+        frame.sink_csv(path, float_precision=6)
+    else:
+        frame.sink_parquet(path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("path", type=Path, help="a .parquet or .csv file")
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--predictors", type=int, default=20)
+    parser.add_argument("--levels", type=int, default=0, help="add a factor, brand, with this many levels")
+    parser.add_argument("--groups", type=int, default=0, help="add a key, store, with this many values")
+    parser.add_argument("--gaps", action="store_true", help="add weights, and leave out 0.5%% of the values")
+    parser.add_argument("--collinear", action="store_true", help="make the last predictor nearly the first")
+    parser.add_argument("--seed", type=int, default=0)
+    write(**vars(parser.parse_args()))

@@ -1,0 +1,96 @@
+import datetime
+
+import numpy as np
+import polars as pl
+import pytest
+
+import bigreg as br
+from bigreg.moments import groups
+from tests.support import Batched, assert_same, sample
+
+row = pl.int_range(pl.len())
+DATA = sample(600).with_columns(
+    id=row, shop=pl.when(row % 5 > 0).then(row * 7 % 4), b=pl.when(row % 11 > 0).then("b"), fold=row // 7 % 3
+)
+
+
+def rows_of(data, key):
+    return data.filter(pl.col("shop").eq_missing(key))
+
+
+@pytest.mark.parametrize("size", [13, 1000])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "y ~ a * g + b", "case_weight": "cw", "reg_weight": "rw"},
+        {"formula": "y ~ a + b + c + h", "method": "stepwise", "fit_on": "id < 500"},
+        {"formula": "y ~ a + b", "missing": "pairwise"},
+        {"formula": "y ~ a + b - 1", "missing": "mean"},
+        {"formula": "y ~ a + b + c", "folds": "fold", "method": br.Forward(criterion="cv")},
+    ],
+)
+def test_each_group_equals_its_own_fit(options, size, monkeypatch):
+    monkeypatch.setattr(groups, "WAITING_VALUES", 1000)
+    source = Batched(DATA, size)
+    fits = br.fit_by(source, by="shop", **options)
+    assert (list(fits), source.passes) == ([0, 1, 2, 3, None], 1)
+    augmented = fits.augment().collect()
+    assert augmented["id"].to_list() == list(range(600))
+    for key, fit in fits.items():
+        own = br.fit(rows_of(DATA, key), **options)
+        assert_same(rows_of(fits.coefficients, key).drop("shop"), own.coefficients)
+        assert_same(rows_of(fits.stats, key).drop("shop"), own.stats.to_frame())
+        expected = own.augment().collect()
+        assert_same(rows_of(augmented, key)[expected.columns], expected)
+        assert_same(fit.augment().collect(), expected)
+
+
+def test_a_degenerate_group_spoils_no_other():
+    odd = pl.DataFrame(
+        {"shop": [7, 8, 8, 9, 9, 9], "y": [1.0, None, None, 2.0, 3, 5], "a": [1.0, 2, 3, 4, 4, 4]}
+    )
+    data = pl.concat([odd, DATA["shop", "y", "a"]], how="vertical_relaxed")
+    with pytest.warns(br.BigregWarning, match='Group "7".*2 more'):
+        fits = br.fit_by(data, "y ~ .", by="shop")
+    assert (fits[7], fits[8]) == (None, None)
+    assert ["one row" in fits.notes[0], '"y"' in fits.notes[1], "aliased" in fits.notes[2]] == [True] * 3
+    assert rows_of(fits.coefficients, 7)["term", "estimate"].rows() == [("Intercept", None), ("a", None)]
+    assert rows_of(fits.stats, 8)["rows_read", "rows_used", "r_squared"].row(0) == (2, 0, None)
+    assert_same(fits[1].coefficients, br.fit(rows_of(DATA, 1), "y ~ a").coefficients)
+    assert fits.augment().collect()["pred"].is_null().to_list()[:7] == [True] * 3 + [False] * 4
+    assert "one row" in str(fits)
+
+
+def test_keys_keep_their_values(tmp_path):
+    days = [datetime.date(2025, 1, 1 + i % 2) for i in range(600)]
+    data = DATA.with_columns(day=pl.Series(days), term=pl.col("h"))
+    fits = br.fit_by(data, "y ~ a", by=["day", "term"])
+    assert list(fits) == [(day, level) for day in days[:2] for level in "uv"]
+    assert fits.coefficients.columns[:3] == ["day", "by_term", "term"]
+    assert list(br.fit_by(data, "y ~ a", by=pl.col("a") > 3)) == [False, True]
+    data.write_csv(tmp_path / "d.csv")
+    from_csv = br.fit_by(tmp_path / "d.csv", "y ~ a", by="shop")
+    assert from_csv.stats["shop"].to_list() == [0, 1, 2, 3, None]
+    assert from_csv.augment(variables=["resid"]).collect()["resid"].sum() == pytest.approx(0, abs=1e-9)
+
+
+def test_new_rows_are_scored_by_their_group():
+    fits = br.fit_by(DATA, "y ~ a", by="g")
+    new = pl.DataFrame({"g": ["r", "p"], "a": 1.0})
+    expected = [fits[key].coefficients["estimate"].sum() for key in "rp"]
+    np.testing.assert_allclose(fits.augment(new, held_out=True).collect()["pred"], expected, rtol=1e-12)
+    with pytest.raises(br.DataError, match='group "z"'):
+        fits.augment(new.with_columns(g=pl.lit("z")), held_out=True).collect()
+    with pytest.raises(br.DataError, match="not the data that were fitted"):
+        fits.augment(DATA.with_columns(pl.col("y") * 2), held_out=False).collect()
+
+
+def test_bad_requests_are_refused():
+    with pytest.raises(br.ModelError, match="100,000 groups"):
+        br.fit_by(pl.select(id=pl.int_range(150_000), y=1.0), "y ~ 1", by="id")
+    with pytest.raises(br.ModelError, match="nothing"):
+        br.fit_by(DATA, "y ~ a", by="g", method=br.Enter(["nothing"]))
+    with pytest.raises(br.FormulaError, match='"shop"'):
+        br.fit_by(DATA, "y ~ a", by="shpo")
+    with pytest.raises(br.DataError, match="0 rows"):
+        br.fit_by(DATA.head(0), "y ~ a", by="g")

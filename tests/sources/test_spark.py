@@ -1,0 +1,104 @@
+"""Real Spark, with executors in processes of their own."""
+
+import shutil
+import sys
+
+import polars as pl
+import pytest
+
+import bigreg as br
+from tests.support import assert_same, sample, unavailable
+
+row = pl.int_range(pl.len())
+DATA = sample(400).with_columns(
+    pl.col("c").alias("x.1 `c`"),
+    id=row,
+    b=pl.when(row % 9 > 0).then("b"),
+    g=pl.when(row < 380).then("g").otherwise(pl.lit("only in the last")),
+    money=pl.col("c").round(2).cast(pl.Decimal(9, 2)),
+    stamp=pl.datetime(2025, 1, 1 + row % 2, time_zone="UTC"),
+)
+FORMULA = "y ~ a * h + b + g + `x.1 ``c```"
+OPTIONS = {"case_weight": "cw", "reg_weight": "rw", "fit_on": "id >= 20"}
+
+
+@pytest.fixture(scope="module")
+def spark():
+    if not shutil.which("java"):
+        unavailable("Java is not installed")
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.unionOutputPartitioning": "false",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("SPARK_LOCAL_HOSTNAME", "127.0.0.1")
+        session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+@pytest.fixture(scope="module")
+def frame(spark):
+    """Its first and third partitions are empty."""
+    first, second = (spark.createDataFrame(part.to_arrow()).coalesce(1) for part in (DATA[:250], DATA[250:]))
+    empty = first.filter("id + a < -99")
+    return empty.union(first).union(empty).union(second).cache()
+
+
+@pytest.fixture(scope="module")
+def fits(frame):
+    return br.fit(frame, FORMULA, **OPTIONS), br.fit(DATA, FORMULA, **OPTIONS)
+
+
+def local(frame):
+    return pl.DataFrame(frame.toArrow())
+
+
+def test_the_fit_is_the_local_one(spark, frame, fits):
+    assert frame.rdd.glom().map(len).collect() == [0, 250, 0, 150]
+    assert spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() > 1
+    assert_same(*(fit.coefficients for fit in fits))
+    assert fits[0].notes == fits[1].notes
+
+
+def test_augment_and_predict_give_spark_frames(frame, fits):
+    assert_same(local(fits[0].augment()), fits[1].augment().collect())
+    assert_same(local(fits[1].predict(frame)), fits[1].predict(DATA).collect())
+
+
+def test_the_second_pass_runs_on_the_executors(fits, tmp_path):
+    ours, theirs = (fit.diagnose() for fit in fits)
+    assert ours.durbin_watson == pytest.approx(theirs.durbin_watson, rel=1e-10)
+    assert_same(ours.outliers, theirs.outliers)
+    assert_same(*(fit.robust_errors(cluster="cw").coefficients for fit in fits))
+    fits[0].write(tmp_path / "out.parquet")
+    assert_same(pl.read_parquet(tmp_path / "out.parquet"), fits[1].augment().collect())
+    fits[0].report(tmp_path / "report.html")
+    assert "only in the last" in (tmp_path / "report.html").read_text()
+
+
+def test_other_verbs_take_it_too(frame):
+    assert_same(
+        *(br.lasso(source, "y ~ a + b + money + C(stamp)", folds=3).steps for source in (frame, DATA))
+    )
+    ours, theirs = (br.fit_by(source, y="y", x=["a", pl.col("b").sin()], by="g") for source in (frame, DATA))
+    assert_same(ours.coefficients, theirs.coefficients)
+    assert_same(local(ours.augment(variables=["cook"])), theirs.augment(variables=["cook"]).collect())
+
+
+def test_errors_keep_their_kind(frame):
+    with pytest.raises(br.DataError, match=r"log\(id\).*infinite.*partition 1"):
+        br.fit(frame, "y ~ log(id)")
+    with pytest.raises(br.DataError, match="nothing"):
+        br.fit(frame, "y ~ a", fit_on="nothing > 1")
+    with pytest.raises(br.DataError, match="0 rows read"):
+        br.fit(frame.limit(0), "y ~ a")
