@@ -8,9 +8,9 @@
 CREATE OR REPLACE TEMP MACRO bigreg_rows(source, terms, case_weight := NULL, reg_weight := NULL) AS TABLE
 WITH picked AS (
     SELECT
-        map(list_value(*COLUMNS('^name ')), list_value(*COLUMNS('^value '))) AS named
+        list_value(*COLUMNS('^name ')) AS names, list_value(*COLUMNS('^value ')) AS numbers
     FROM (
-        SELECT alias(COLUMNS(*)) AS 'name \0', nullif(CAST(COLUMNS(*) AS DOUBLE), 'NaN') AS 'value \0'
+        SELECT lower(alias(COLUMNS(*))) AS 'name \0', nullif(CAST(COLUMNS(*) AS DOUBLE), 'NaN') AS 'value \0'
         FROM (
             SELECT COLUMNS(list_distinct(list_concat(terms, CAST([case_weight, reg_weight] AS VARCHAR[]))))
             FROM query_table(source)
@@ -19,10 +19,9 @@ WITH picked AS (
 ), weighed AS (
     SELECT
         list_transform(terms, lambda term:
-            CASE WHEN map_contains(named, term) THEN named[term]
-            ELSE error('bigreg: no column is called exactly ' || term) END) AS x,
-        CASE WHEN case_weight IS NULL THEN 1 ELSE named[case_weight] END AS c,
-        CASE WHEN reg_weight IS NULL THEN 1 ELSE named[reg_weight] END AS g
+            numbers[list_position(names, lower(term))]) AS x,
+        CASE WHEN case_weight IS NULL THEN 1 ELSE numbers[list_position(names, lower(case_weight))] END AS c,
+        CASE WHEN reg_weight IS NULL THEN 1 ELSE numbers[list_position(names, lower(reg_weight))] END AS g
     FROM picked
 )
 SELECT x, c, c * g AS w

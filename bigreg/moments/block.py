@@ -32,7 +32,7 @@ class Indicators(NamedTuple):
     """The cells of one family. Each row is in exactly one, so they are never laid out unless QR needs it."""
 
     columns: slice
-    index: Indices
+    index: Indices  # type: ignore[assignment]
     values: Floats | None
 
     @property

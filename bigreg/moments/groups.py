@@ -107,7 +107,7 @@ class GroupTally:
         if groups > MAX_GROUPS or values > MAX_GROUP_VALUES:
             raise ModelError(
                 f"{listed(variable.name for variable in self._by)} makes too many groups. The limits are "
-                f"{MAX_GROUPS:,} groups, and {MAX_GROUP_VALUES:,} for groups × columns². Fit a part at a time."
+                f"{MAX_GROUPS:,} groups, and {MAX_GROUP_VALUES:,} for groups × columns². Fit fewer at once."
             )
 
 

@@ -130,7 +130,7 @@ class RowReader:
         if keep is not None or len(gaps):
             minimum, maximum = _extremes(rows.parts)
             gaps = np.flatnonzero(np.isnan(minimum))
-            for j in gaps:
+            for j in gaps.tolist():
                 minimum[j] = np.fmin.reduce(rows.parts[j], initial=np.inf)
                 maximum[j] = np.fmax.reduce(rows.parts[j], initial=-np.inf)
         if minimum.min() < -LARGEST or maximum.max() > LARGEST:

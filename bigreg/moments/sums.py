@@ -68,7 +68,7 @@ def spread(matrix: Floats, positions: Indices, size: int) -> Floats:
 def triangular(*blocks: Floats) -> Floats:
     """R of the Householder QR of the blocks, one below the other."""
     stacked = np.vstack(blocks) if len(blocks) > 1 else blocks[0]
-    return np.linalg.qr(stacked, mode="r") if stacked.size else stacked[:0]
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if stacked.size else stacked[:0]
 
 
 def root_of(products: Floats) -> Floats | None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from bigreg.arrays import Indices
 from bigreg.errors import BigregError, DataError, ModelError, quoted
@@ -131,7 +132,7 @@ def hashed_folds(start: int, size: int, count: int, seed: int) -> Indices:
     return (((_mixed(state) >> 32) * count) >> 32).astype(np.intp)
 
 
-def _mixed(state: np.typing.NDArray[np.uint64]) -> np.typing.NDArray[np.uint64]:
+def _mixed(state: NDArray[Any]) -> NDArray[Any]:
     state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> 31)

@@ -20,7 +20,7 @@ from bigreg.sources.base import first_line
 class Codes(NamedTuple):
     """A categorical: on each row an index into `levels`, or -1 where it is missing."""
 
-    index: Indices
+    index: Indices  # type: ignore[assignment]
     levels: list[Level]
 
     def take(self, rows: Indices | slice) -> Codes:

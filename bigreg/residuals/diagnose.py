@@ -126,7 +126,8 @@ class Diagnoser:
         if cutoff.variable == "sdbeta":
             values = np.fmax.reduce(np.abs(values), axis=0, initial=np.nan)
         sizes = np.abs(values[rows] - (cutoff.variable == "covratio"))
-        return (sizes > cutoff.value) @ scored.cases[rows], np.isfinite(sizes) @ scored.cases[rows]
+        cases = scored.cases[rows]
+        return float((sizes > cutoff.value) @ cases), float(np.isfinite(sizes) @ cases)
 
     def add(self, parts: dict[str, Any]) -> None:
         with np.errstate(all="ignore"):

@@ -75,7 +75,7 @@ def _clustered(reading: Reading, cluster: Variable) -> tuple[Floats, int]:
         sums = np.array([np.bincount(index, row)[present] for row in scores]).reshape(
             len(scores), len(present)
         )
-        return [levels[code] for code in present], sums.T
+        return [levels[code] for code in present], sums.T.astype(np.float64)
 
     positions: dict[Level, int] = {}
     totals = np.zeros((0, solution.rank))

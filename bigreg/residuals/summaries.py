@@ -75,7 +75,9 @@ class Serial:
             return cls()
         steps, squares = np.diff(residuals), residuals * residuals
         products = residuals[1:] @ residuals[:-1] + squares @ (cases - 1)
-        return cls((residuals[0], residuals[-1]), squares @ cases, steps @ steps, products)
+        return cls(
+            (residuals[0], residuals[-1]), float(squares @ cases), float(steps @ steps), float(products)
+        )
 
     def __add__(self, later: Serial) -> Serial:
         if self.ends is None or later.ends is None:

@@ -30,7 +30,9 @@ def connection(monkeypatch):
     "name", sorted({path.name for path in (ROOT / "sql").glob("*.sql")} - {"macros.sql"})
 )
 def test_an_example_gives_the_fit_and_its_scores(connection, name):
-    scored, fit = connection.execute((ROOT / "sql" / name).read_text()).pl(), EXAMPLES[name]()
+    *steps, last, _ = (ROOT / "sql" / name).read_text().split(";")
+    connection.execute(";".join(steps))
+    scored, fit = connection.sql(last).pl(), EXAMPLES[name]()
     assert_same(scored["pred", "resid"], fit.augment().collect()["pred", "resid"])
     assert_same(connection.sql("FROM fit").pl(), fit.coefficients[:, :4])
 
@@ -38,7 +40,8 @@ def test_an_example_gives_the_fit_and_its_scores(connection, name):
 @pytest.mark.parametrize("read", [br.Moments.from_sscp, br.Moments.from_correlations])
 def test_the_macros_output_is_a_source(connection, read):
     terms = ["y", "time", "b", "c", "flag", *ODD_NAMES]
-    query = f"FROM bigreg_moments('t', {duckdb.ConstantExpression(terms)}, case_weight := 'cw', reg_weight := 'rw')"
+    listed = duckdb.ConstantExpression(terms)
+    query = f"FROM bigreg_moments('t', {listed}, case_weight := 'cw', reg_weight := 'rw')"
     fit = br.fit(read(connection.sql(query)), "y ~ .")
     expected = br.fit(awkward(), y="y", x=terms[1:], case_weight="cw", reg_weight="rw")
     assert_same(fit.coefficients, expected.coefficients, 1e-8)

@@ -5,6 +5,8 @@ import sys
 
 import polars as pl
 import pytest
+from pyspark.sql import SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 
 import bigreg as br
 from tests.support import assert_same, sample, unavailable
@@ -26,8 +28,6 @@ OPTIONS = {"case_weight": "cw", "reg_weight": "rw", "fit_on": "id >= 20"}
 def spark():
     if not shutil.which("java"):
         unavailable("Java is not installed")
-    from pyspark.sql import SparkSession
-
     settings = {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
@@ -35,7 +35,6 @@ def spark():
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.adaptive.enabled": "false",
-        "spark.sql.unionOutputPartitioning": "false",
     }
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYSPARK_PYTHON", sys.executable)
@@ -49,9 +48,8 @@ def spark():
 @pytest.fixture(scope="module")
 def frame(spark):
     """Its first and third partitions are empty."""
-    first, second = (spark.createDataFrame(part.to_arrow()).coalesce(1) for part in (DATA[:250], DATA[250:]))
-    empty = first.filter("id + a < -99")
-    return empty.union(first).union(empty).union(second).cache()
+    parts = spark.sparkContext.parallelize([[], DATA[:250].rows(), [], DATA[250:].rows()], 4)
+    return spark.createDataFrame(parts.flatMap(list), from_arrow_schema(DATA.to_arrow().schema)).cache()
 
 
 @pytest.fixture(scope="module")

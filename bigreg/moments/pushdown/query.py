@@ -141,14 +141,16 @@ class SumQuery:
             levels,
             bool(flags.get("chosen", True)),
             gaps,
-            *(int(count) for count in (read, weighted, summed)),
+            int(read),
+            int(weighted),
+            int(summed),
             float(cases),
             missing,
             np.where(gaps, np.inf, minimum),
             np.where(gaps, -np.inf, maximum),
             products,
             bool(in_range and not odd_weights and (defined == summed)[~gaps].all()),
-        )  # type: ignore[call-arg]
+        )
 
 
 def _count(conditions: list[Sql]) -> Sql:

@@ -20,7 +20,7 @@ _AS_THEY_ARE = (
     *("boolean", "smallint", "integer", "bigint", "real", "double precision", "bytea", "date"),
     *("timestamp without time zone", "timestamp with time zone", "time without time zone"),
 )
-_WIDENED = {pl.Int8: pl.Int16, pl.UInt8: pl.Int16, pl.UInt16: pl.Int32, pl.UInt32: pl.Int64}
+_WIDENED: dict[type, type] = {pl.Int8: pl.Int16, pl.UInt8: pl.Int16, pl.UInt16: pl.Int32, pl.UInt32: pl.Int64}
 
 
 class PostgresSource(DatabaseSource):
