@@ -1,6 +1,7 @@
 """Time whole processes in alternating runs, and print a Markdown table for each suite."""
 
 import argparse
+import compileall
 import json
 import math
 import os
@@ -79,6 +80,8 @@ def main() -> None:
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(sorted(unknown))}")
     options.folder.mkdir(exist_ok=True)
+    # The peers were compiled when they were installed.
+    compileall.compile_dir(Path(__file__).parent.parent / "bigreg", quiet=1)
     for name in options.suites or SUITES:
         measure(SUITES[name], options.folder.resolve(), options.repeats, options.only)
 

@@ -13,12 +13,16 @@ import numpy as np
 from bigreg.arrays import Floats, Indices
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import MAX_COLUMNS, Cell, Design, Family, too_many_columns
+from bigreg.moments.kernels import STRIP, gram, upper_triangle
 from bigreg.moments.rows import Fitted, Table
 from bigreg.moments.sums import Location, triangular, two_sum
 from bigreg.moments.values import combine
 
 CHUNK_VALUES = 180_000
 """Small enough to stay in cache, large enough that Python's share is slight."""
+
+QR_VALUES = 70_000
+"""Fewer, as NumPy copies them twice for LAPACK."""
 
 _scratch = threading.local()
 
@@ -67,15 +71,14 @@ class Block:
         return np.array([column.mean() for column in self.dense])
 
     def by_products(self, shift: Floats) -> tuple[Location, Floats, Floats]:
-        """Cross-products by `syrk`, and the uncentred squares, to which their rounding is proportional."""
+        """Cross-products, and the uncentred squares, to which their rounding is proportional."""
         width = len(self.dense) + 1
         raw = np.zeros((len(self.cells) + 1,) * 2)
-        for rows, chunk in self._chunks(shift, width):
-            raw[:width, :width] += chunk @ chunk.T
+        for rows, chunk in self._chunks(shift, width, CHUNK_VALUES):
+            raw[:width, :width] += gram(chunk)
             if self.indicators:
                 self._add_indicators(raw, rows, chunk)
-        if self.indicators:
-            raw = np.triu(raw) + np.triu(raw, 1).T
+        raw = np.where(upper_triangle(len(raw)), raw, raw.T)
         weight, totals = raw[0, 0], raw[0, 1:]
         offset = totals / weight
         return (
@@ -103,7 +106,7 @@ class Block:
         """The triangular factor by Householder QR. Its first column, the root weights, centres the rest."""
         shift = self.shift_near(self.own_centre())
         factors = []
-        for rows, chunk in self._chunks(shift, len(self.cells) + 1):
+        for rows, chunk in self._chunks(shift, len(self.cells) + 1, QR_VALUES):
             chunk[len(self.dense) + 1 :] = 0
             for family in self.indicators:
                 values = chunk[0] if family.values is None else chunk[0] * family.values[rows]
@@ -121,9 +124,9 @@ class Block:
             self.size, self.cases, float(weight), *two_sum(origin, offset), self.minimum, self.maximum
         )
 
-    def _chunks(self, shift: Floats, width: int) -> Iterator[tuple[slice, Floats]]:
+    def _chunks(self, shift: Floats, width: int, values: int) -> Iterator[tuple[slice, Floats]]:
         """Runs of rows in one reused buffer: ones, then the shifted columns, all times the root weight."""
-        length = min(self.size, max(CHUNK_VALUES // width, 2048))
+        length = min(self.size, max(values // width // STRIP, 2) * STRIP)
         buffer = _buffer(width * length)
         for start in range(0, self.size, length):
             rows = slice(start, min(start + length, self.size))

@@ -75,7 +75,7 @@ class GroupTally:
             rows = rows._replace(codes={**rows.codes, _FOLD: folds})
         index, keys = group_keys(self._by, batch)
         order, spans = sorted_runs(index)
-        return Sorted(rows.take(order), [(keys[code], span) for code, span in spans])
+        return Sorted(rows.take(order, scattered=True), [(keys[code], span) for code, span in spans])
 
     @one_blas_thread()
     def _flush(self, waiting: list[Sorted], tallies: dict[Key, Tally]) -> None:

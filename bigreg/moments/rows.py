@@ -75,7 +75,7 @@ class Rows(NamedTuple):
     def cases(self) -> float:
         return float(self.size if self.case_weight is None else self.case_weight.sum())
 
-    def take(self, rows: Indices | slice) -> Rows:
+    def take(self, rows: Indices | slice, scattered: bool = False) -> Rows:
         if isinstance(rows, slice):
             numbers = self.numbers[rows]
             parts = (
@@ -85,6 +85,9 @@ class Rows(NamedTuple):
             numbers = rows + self.numbers.start if isinstance(self.numbers, range) else self.numbers[rows]
             parts = np.empty((len(self.parts), len(rows)))
             for column, taken in zip(self.parts, parts, strict=True):
+                if scattered:
+                    # A read in order brings the column into the cache, which halves the time.
+                    column.max()
                 column.take(rows, out=taken, mode="clip")
         codes = {key: factor.take(rows) for key, factor in self.codes.items()}
         rest = (None if array is None else array[rows] for array in self[3:])

@@ -150,5 +150,5 @@ def sorted_runs(index: Indices) -> tuple[Indices, list[tuple[int, slice]]]:
 
 def runs(rows: Rows, index: Indices) -> Iterator[tuple[int, Rows]]:
     order, spans = sorted_runs(index)
-    ordered = rows.take(order)
+    ordered = rows.take(order, scattered=True)
     return ((code, ordered.take(span)) for code, span in spans)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,9 @@ from bigreg.formula.evaluate import evaluate
 from bigreg.formula.expressions import is_text
 from bigreg.formula.nodes import Column, Native, Node, leaves
 from bigreg.sources.base import first_line
+
+GLANCE_ROWS = 2000
+SMALL_RANGE = 1 << 16
 
 
 class Codes(NamedTuple):
@@ -42,7 +45,11 @@ def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
     """NaN marks a missing value. Where the inputs are there but the result is undefined, it is infinite."""
     if isinstance(node, Column | Native):
         series = series_of(node, batch)
-        return (series if series.dtype == pl.Float64 else series.cast(pl.Float64)).to_numpy()
+        series = series if series.dtype == pl.Float64 else series.cast(pl.Float64)
+        if series.has_nulls():
+            # Three times as fast as leaving the nulls to `to_numpy`.
+            series = series.zip_with(series.is_not_null(), pl.Series([math.nan]))
+        return series.to_numpy()
     inputs = {leaf: numbers_of(leaf, batch) for leaf in leaves(node)}
     values = evaluate(node, inputs.__getitem__)
     if len(values) and np.isnan(values.min()):
@@ -66,20 +73,53 @@ def codes_of(node: Node, batch: pl.DataFrame) -> Codes:
         series = series.cast(pl.Int128)
     elif series.dtype.is_float() or series.dtype.is_decimal() or series.dtype == pl.Null:
         series = series.cast(pl.Float64).fill_nan(None)
-    distinct = series.unique().drop_nulls()
     if is_text(series.dtype):
-        distinct = distinct.cast(pl.String).sort()
-        index = series.cast(pl.Enum(distinct)).to_physical()
-    else:
-        distinct = distinct.sort()
-        index = _positions(series, distinct)
-    return Codes(index.cast(pl.Int64).fill_null(-1).to_numpy(), [as_level(value) for value in distinct])
+        return _text_codes(series)
+    if (
+        series.dtype.is_numeric()
+        and len(series)
+        and not series.has_nulls()
+        and (codes := _counted_codes(series))
+    ):
+        return codes
+    distinct = series.unique().drop_nulls().sort()
+    if len(distinct):
+        series = series.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
+    return Codes(_indices(series), [as_level(value) for value in distinct])
 
 
-def _positions(series: pl.Series, distinct: pl.Series) -> pl.Series:
-    if distinct.is_empty():
-        return series
-    return series.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
+def _text_codes(series: pl.Series) -> Codes:
+    """The first rows often hold every level, which spares a search of the rest."""
+    for known in (series.head(GLANCE_ROWS), series):
+        distinct = known.unique().drop_nulls().cast(pl.String).sort()
+        coded = series.cast(pl.Enum(distinct), strict=False)
+        if coded.null_count() == series.null_count():
+            break
+    return Codes(_indices(coded.to_physical()), distinct.to_list())
+
+
+def _counted_codes(series: pl.Series) -> Codes | None:
+    """For whole numbers in a small range, which need no hashing."""
+    low, high = cast(float, series.min()), cast(float, series.max())
+    if not (abs(low) < 2**53 and high - low < min(SMALL_RANGE, 4 * len(series))):
+        return None
+    whole = series.cast(pl.Int64).to_numpy()
+    if series.dtype.is_float() and (whole != series.to_numpy()).any():
+        return None
+    index, found = _compacted(whole - int(low), int(high - low) + 1)
+    return Codes(index, (found + int(low)).tolist())
+
+
+def _compacted(codes: Indices, possible: int) -> tuple[Indices, Indices]:
+    """Each code's position among those that occur, and those codes."""
+    present = np.bincount(codes, minlength=possible) > 0
+    found = np.flatnonzero(present)
+    return codes if len(found) == possible else (np.cumsum(present) - 1)[codes], found
+
+
+def _indices(positions: pl.Series) -> Indices:
+    wide = positions.cast(pl.Int64)
+    return (wide.fill_null(-1) if wide.has_nulls() else wide).to_numpy()
 
 
 def as_level(value: Level) -> Level:
@@ -94,9 +134,7 @@ def combine(factors: list[Codes]) -> tuple[Indices, list[tuple[Level, ...]]]:
     for codes, levels in factors:
         joint = index * len(levels) + codes if len(combinations) > 1 else codes
         if (possible := len(combinations) * len(levels)) <= 1 << 20:
-            present = np.bincount(joint, minlength=possible) > 0
-            found = np.flatnonzero(present)
-            index = joint if len(found) == possible else (np.cumsum(present) - 1)[joint]
+            index, found = _compacted(joint, possible)
         else:
             found, index = np.unique(joint, return_inverse=True)
         combinations = [(*combinations[j // len(levels)], levels[j % len(levels)]) for j in found.tolist()]
