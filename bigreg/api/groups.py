@@ -6,14 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Unpack
 
+import numpy as np
 import polars as pl
 
 from bigreg.api.results import Fit, Variables
+from bigreg.arrays import table
 from bigreg.errors import BigregError, DataError, ModelError, listed, warn
 from bigreg.formula.expressions import Selection
 from bigreg.linear.methods import Method, Methods, blocks_of, require_confidence, wants_holdout
 from bigreg.linear.model import Model
 from bigreg.linear.problem import Problem
+from bigreg.linear.tables import coefficient_figures
 from bigreg.moments.describe import count_of
 from bigreg.moments.gather import gather_groups, require_responses
 from bigreg.moments.groups import Key
@@ -53,22 +56,28 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     @cached_property
     def coefficients(self) -> pl.DataFrame:
         """Each group's `Fit.coefficients`, after its key. One that cannot be fitted has nulls."""
-        tables = [fit.coefficients if fit else None for fit in self.values()]
-        terms = pl.concat(table[["term"]] for table in tables if table is not None).unique(
-            maintain_order=True
-        )
-        return self._stacked([terms if table is None else table for table in tables])
+        models = [model if isinstance(model, Model) else None for model in self._models.values()]
+        names = [model.solution.names_of(model.solution.columns) if model else None for model in models]
+        every = list(dict.fromkeys(name for own in names for name in own or ()))
+        terms = [every if own is None else own for own in names]
+        figures = [coefficient_figures(model.solution, model.confidence) if model else {} for model in models]
+        blank = np.full(len(every), np.nan)
+        columns = {
+            name: np.concatenate([own.get(name, blank) for own in figures]) for name in max(figures, key=len)
+        }
+        body = table({"term": [name for own in terms for name in own]}, **columns)
+        return self._keyed(body, [len(own) for own in terms])
 
     @cached_property
     def stats(self) -> pl.DataFrame:
         """A row of `Fit.stats` for each group, after its key."""
         counts = (moments._totals.counts for moments in self._moments.values())
-        return self._stacked(
-            [
-                fit.stats.to_frame() if fit else pl.DataFrame({"rows_read": own.read, "rows_used": own.used})
-                for fit, own in zip(self.values(), counts, strict=True)
-            ]
-        )
+        rows = [
+            vars(fit.stats) if fit else {"rows_read": own.read, "rows_used": own.used}
+            for fit, own in zip(self.values(), counts, strict=True)
+        ]
+        schema = next(fit for fit in self.values() if fit).stats.to_frame().schema
+        return self._keyed(pl.DataFrame(rows, schema), [1] * len(rows))
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -104,10 +113,8 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
         notes = Lines("Notes", self.notes[:MAX_ROWS], "- ") if self.notes else None
         return Summary.of([Table.of(title, self.stats, keys | _SHOWN, most=MAX_ROWS), notes])
 
-    def _stacked(self, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-        widest = max(tables, key=lambda table: table.width)
-        body = pl.concat([widest.clear(), *tables], how="diagonal")
-        rows = [group for group, table in enumerate(tables) for _ in range(table.height)]
+    def _keyed(self, body: pl.DataFrame, heights: Sequence[int]) -> pl.DataFrame:
+        rows = np.repeat(np.arange(len(heights)), heights)
         keys = [
             pl.Series(f"by_{by.name}" if by.name in body.columns else by.name, values, strict=False).gather(
                 rows

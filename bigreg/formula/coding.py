@@ -82,6 +82,8 @@ def code(design: Design, cells: Sequence[Cell], first: Iterable[Term] = ()) -> l
 
 def _in_level_order(term: Term, cells: list[Cell], ranks: Mapping[str, Mapping[Level, int]]) -> list[Cell]:
     """The first categorical varies fastest, as in R."""
+    if len(cells) < 2:
+        return cells
     keys = [factor.key for factor in reversed(term.factors)]
     return sorted(cells, key=lambda cell: [ranks[key][dict(cell.levels)[key]] for key in keys])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +62,15 @@ class GroupTally:
         tallies: dict[Key, Tally] = {}
         waiting: list[Sorted] = []
         most_rows = WAITING_VALUES // (len(self._reader.columns) + len(self._reader.design.parts) // 4 + 2)
-        for piece in in_order(batches, [self._sorted] * workers, start):
-            waiting.append(piece)
-            rows = sum(piece.rows.size for piece in waiting)
-            if rows >= min(most_rows, 20_000 * max(len(tallies), len(piece.spans))):
-                self._flush(waiting, tallies)
+        with ThreadPoolExecutor(1, "bigreg-groups") as thread:
+            flushing = thread.submit(self._flush, [], tallies)
+            for piece in in_order(batches, [self._sorted] * workers, start):
+                waiting.append(piece)
+                groups = max(len(tallies), len(piece.spans))
+                if sum(piece.rows.size for piece in waiting) >= min(most_rows, 20_000 * groups):
+                    flushing.result()
+                    flushing, waiting = thread.submit(self._flush, waiting, tallies), []
+            flushing.result()
         self._flush(waiting, tallies)
         return {key: tally.result() for key, tally in tallies.items()}
 

@@ -15,10 +15,13 @@ from bigreg.sources.storage import File
 
 
 def lazy_batches(frame: pl.LazyFrame, columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
-    """Stream columns of a query. Anything more than a plain selection here would let Polars queue rows."""
+    """Stream columns of a query. Any step after the scan, even a change of order, lets Polars queue rows."""
+    wanted = set(columns)
     with reading(name):
-        for batch in frame.select(cs.by_name(columns)).collect_batches(engine="streaming"):
-            yield from batch.iter_slices(batch_rows(len(columns)))
+        in_place = [column for column in frame.collect_schema() if column in wanted]
+        in_place += wanted.difference(in_place)
+        for batch in frame.select(cs.by_name(in_place)).collect_batches(engine="streaming"):
+            yield from batch[list(columns)].iter_slices(batch_rows(len(columns)))
 
 
 class DataFrameSource(Source):

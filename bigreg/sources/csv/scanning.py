@@ -9,7 +9,7 @@ Positions = NDArray[np.intp]
 Codes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 
-PIECE_BYTES = 1 << 18
+PIECE_BYTES = 1 << 19
 
 
 def pieces(codes: Codes, overlap: int = 0) -> Iterator[tuple[int, Codes]]:
