@@ -247,7 +247,8 @@ class Fit(Printable):
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:
-    return [name for item in terms for name in (item if isinstance(item, list | tuple | set) else [item])]  # type: ignore[misc]
+    lists = ([item] if isinstance(item, str) or not isinstance(item, Iterable) else item for item in terms)
+    return [name for names in lists for name in names]
 
 
 def _warned(model: Model) -> Fit:

@@ -43,6 +43,9 @@ _SUBSET_FIELDS = {
 
 def fit(options: Namespace) -> None:
     """fit a regression and print its tables"""
+    targets = [path for path in (options.save, options.residuals, options.report) if path is not None]
+    if "" in targets or len({file_at(path).path for path in targets}) < len(targets):
+        options.usage_error("--save, --residuals and --report each need a file name of their own")
     source = _source(options)
     if isinstance(source, br.Fit | br.Moments) and (options.residuals or options.report):
         raise br.ModelError("--residuals and --report need rows, and a saved file has none.")
@@ -50,7 +53,7 @@ def fit(options: Namespace) -> None:
         # A bad name should not cost a pass.
         sink_for(file_at(options.residuals))
     given = _row_options(options)
-    if isinstance(source, br.Fit) and not (options.formula or options.method or given):
+    if isinstance(source, br.Fit) and not (options.formula or options.method or given.keys() - {"progress"}):
         result = source
     else:
         result = br.fit(_data(source), options.formula, method=options.method, **given)
@@ -72,7 +75,7 @@ def accumulate(options: Namespace) -> None:
 def merge(options: Namespace) -> None:
     """add saved moments together"""
     files = [file_at(part) for part in options.parts]
-    if len({file.path for file in files}) < len(files):
+    if len({os.path.realpath(file.path) for file in files}) < len(files):
         raise br.DataError(
             f"a part is named twice among {listed(options.parts)}, so its rows would count twice."
         )

@@ -1,16 +1,33 @@
 """Names, Polars expressions and selectors → variables."""
 
 import hashlib
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 
 import polars as pl
 
 from bigreg.errors import FormulaError, quoted, suggestion
 from bigreg.formula.design import Variable
-from bigreg.formula.nodes import Column, Native
+from bigreg.formula.nodes import Column, Native, backticked
 from bigreg.formula.parser import Scope
 
 Selection = str | pl.Expr | Iterable[str | pl.Expr]
+
+_PRINTED = re.compile(r'col\("(?P<column>.*?)"\)|(?P<text>"[^"]*")|\)(?P<operator> \S+ )\(|dyn \w+: |[][]')
+
+
+def readable(expression: pl.Expr | str) -> str:
+    """For display: `cw > 1`, where Polars prints `[(col("cw")) > (dyn int: 1)]`."""
+
+    def plain(match: re.Match[str]) -> str:
+        if (name := match["column"]) is not None:
+            return name if name.isidentifier() else backticked(name)
+        return match["text"] or match["operator"] or ""
+
+    printed = str(expression)
+    text = _PRINTED.sub(plain, printed)
+    return text[1:-1] if printed.startswith("[(") and printed.endswith(")]") else text.removeprefix(".")
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -50,22 +67,19 @@ def known_column(name: str, role: str, columns: Collection[str]) -> str:
 
 
 def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[Variable]:
-    outputs = _outputs(expression, role, schema)
+    outputs, shown = _outputs(expression, role, schema), readable(expression)
     if not expression.meta.is_row_separable(schema=schema):
         raise FormulaError(
-            f"{role} holds {quoted(expression)}, whose value on a row depends on other rows, so it would "
+            f"{role} holds {quoted(shown)}, whose value on a row depends on other rows, so it would "
             "differ from batch to batch. Compute it first, with pl.scan_parquet(...).with_columns(...)."
         )
-    # A selector inside an expression does not tell which columns it will match.
-    selects = expression.meta.has_multiple_outputs()
-    columns = tuple(schema if selects else dict.fromkeys(expression.meta.root_names()))
-    digest = _digest(expression)
+    columns, digest = _inputs(expression, schema), _digest(expression)
     variables = []
     for output, dtype in outputs.items():
         renamed = output not in (*columns, "literal") or not expression.meta.undo_aliases().meta.eq(
             expression
         )
-        name = output if renamed else f"{expression}[{output}]" if len(outputs) > 1 else str(expression)
+        name = output if renamed else f"({shown})[{output}]" if len(outputs) > 1 else shown
         node = Native(f"{name}#{digest}", expression, output, columns)
         variables.append(Variable(name, (node,), is_text(dtype)))
     return variables
@@ -75,6 +89,32 @@ def dtype_of(node: Column | Native, schema: pl.Schema) -> pl.DataType:
     if isinstance(node, Column):
         return schema[node.name]
     return _outputs(node.expression, "a term", schema)[node.output]
+
+
+def _inputs(expression: pl.Expr, schema: pl.Schema) -> tuple[str, ...]:
+    """The columns to compute it on. Polars does not tell which ones a selector within it matches."""
+    if not expression.meta.has_multiple_outputs():
+        return tuple(dict.fromkeys(expression.meta.root_names()))
+
+    def matches(among: Iterable[str]) -> list[str]:
+        frame = pl.LazyFrame(schema={name: schema[name] for name in among})
+        return [name for leaf in _selections(expression) for name in frame.select(leaf).collect_schema()]
+
+    with suppress(pl.exceptions.PolarsError):
+        matched = matches(schema)
+        columns = tuple(name for name in schema if name in matched)
+        # A selector by position would match others among fewer columns.
+        if columns and matches(columns) == matched:
+            return columns
+    return tuple(schema)
+
+
+def _selections(expression: pl.Expr) -> Iterator[pl.Expr]:
+    if expression.meta.is_column_selection():
+        yield expression
+    else:
+        for inner in expression.meta.pop():
+            yield from _selections(inner)
 
 
 def _digest(expression: pl.Expr) -> str:
@@ -92,5 +132,5 @@ def _outputs(expression: pl.Expr, role: str, schema: pl.Schema) -> pl.Schema:
     try:
         return pl.LazyFrame(schema=schema).select(expression).collect_schema()
     except pl.exceptions.PolarsError as error:
-        cause = str(error).partition("\n")[0]
-        raise FormulaError(f"{role} holds {quoted(expression)}, which Polars refuses: {cause}") from None
+        shown, cause = quoted(readable(expression)), str(error).partition("\n")[0]
+        raise FormulaError(f"{role} holds {shown}, which Polars refuses: {cause}") from None

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 
+import numpy as np
 import polars as pl
 
 from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, suggestion
@@ -38,6 +40,11 @@ class Request:
                 or any(isinstance(v, str) or not isinstance(v, Collection) for v in option.values())
             ):
                 raise ModelError(f'{name}= maps each name to a list, as in {{"name": ["a", "b"]}}.')
+        for name in ("intercept", "hierarchy"):
+            if (switch := getattr(self, name)) is not None:
+                if not isinstance(switch, Integral | np.bool_) or switch not in (0, 1):
+                    raise ModelError(f"{name}= is True or False, not {quoted(switch)}.")
+                object.__setattr__(self, name, bool(switch))
         for name in ("x", "y"):
             # A generator would be spent by the first of two readings.
             if isinstance(given := getattr(self, name), Iterable) and not isinstance(given, str | pl.Expr):

@@ -56,7 +56,7 @@ class Model:
     @property
     def notes(self) -> list[str]:
         solution = self.solution
-        notes = [*remarks.problem_notes(self.problem), *self.warnings]
+        notes = [*remarks.problem_notes(self.problem, solution.terms), *self.warnings]
         if self.searched and not solution.terms:
             notes.append("No candidate qualified.")
         elif self.searched:

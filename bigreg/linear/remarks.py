@@ -1,30 +1,38 @@
 """What a user should know about a model, in words."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 
 from bigreg.errors import listed, quoted
 from bigreg.formula.coding import label_of, observed_levels
+from bigreg.formula.design import Level, Term
 from bigreg.linear.problem import Problem
 from bigreg.linear.solution import Solution
 from bigreg.moments.describe import count_of
 
 
-def problem_notes(problem: Problem) -> Iterator[str]:
+def problem_notes(problem: Problem, terms: Iterable[Term] | None = None) -> Iterator[str]:
+    """`terms` are those of the model, by default every candidate."""
     yield from problem.moments._notes
     design = problem.design
     if not design.factors:
         return
     levels = observed_levels(design, problem.moments._cells)
+    present = set(design.terms if terms is None else terms)
+    cells = [column.cell for column in problem.columns if column.term in present]
     references = [
         f"{quoted(label_of(levels[key][0], design.levels[key]))} for {quoted(factor.name)}"
         for key, factor in design.factors.items()
-        if any(column.cell.levels and key in column.cell.family.factors for column in problem.columns)
-        and not any(column.cell.levels == ((key, levels[key][0]),) for column in problem.columns)
+        if any(key in cell.family.factors for cell in cells)
+        and not any(cell.levels == ((key, levels[key][0]),) for cell in cells)
     ]
     if references:
         yield f"Reference levels: {', '.join(references)}."
+    for key, factor in design.factors.items():
+        if alike := _alike(levels[key]):
+            yield f"{quoted(factor.name)} has levels spelt nearly alike, and kept apart: {listed(alike)}."
     observed = Counter(cell.family for cell in problem.moments._cells)
     for term in design.terms:
         family = term.pieces[0].family
@@ -33,6 +41,15 @@ def problem_notes(problem: Problem) -> Iterator[str]:
         ):
             combinations = count_of(empty, "combination")
             yield f"{quoted(term.name)} has {combinations} of levels that no fitted row has."
+
+
+def _alike(levels: Iterable[Level]) -> list[str]:
+    """Those that differ from another only in case, padding, a final dot or the encoding of a letter."""
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings[unicodedata.normalize("NFKC", level).casefold().strip().rstrip(".")].append(level)
+    return [level for group in spellings.values() if len(group) > 1 for level in group]
 
 
 def problem_warnings(problem: Problem) -> Iterator[str]:

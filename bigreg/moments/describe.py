@@ -49,7 +49,7 @@ def count_of(number: float, noun: str) -> str:
 def row_notes(counts: Counts, rules: Rules) -> list[str]:
     notes = []
     if counts.held_out and rules.fit_on:
-        notes.append(f"{count_of(counts.held_out, 'row')} held out, outside {rules.fit_on.text}.")
+        notes.append(f"{count_of(counts.held_out, 'row')} held out, outside {rules.fit_on.shown}.")
     if counts.weightless:
         notes.append(f"{count_of(counts.weightless, 'row')} dropped for a zero or missing weight.")
     if counts.missing:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, NamedTuple, TypedDict
 
 import polars as pl
 
-from bigreg.errors import DataError, ModelError, quoted, suggestion
+from bigreg.errors import BigregError, DataError, ModelError, listed, quoted, suggestion
 from bigreg.formula.design import Design, Level, Variable
 from bigreg.formula.expressions import Selection
 from bigreg.formula.request import Columns, Request, check_types, design_on
@@ -80,6 +81,8 @@ class Plan:
     keep_holdout: bool
     pushdown: bool | None
     storage: StorageOptions | None = field(repr=False)
+    passed_over: Sequence[str] = ()
+    """Columns that would be predictors if `fit_on` did not test them."""
 
     @property
     def design(self) -> Design:
@@ -102,6 +105,11 @@ class Plan:
     @property
     def notes(self) -> list[str]:
         notes = list(self.source.notes)
+        if self.passed_over:
+            notes.append(
+                f"Columns that fit_on tests are predictors only if named, so {listed(self.passed_over)} "
+                f"{'is' if len(self.passed_over) == 1 else 'are'} left out."
+            )
         if isinstance(self.rules.folds, int) and not self.source.ordered:
             notes.append(
                 "The source has no assured row order, so the folds may differ from run to run. "
@@ -127,9 +135,10 @@ def make_plan(
     rules = _rules(options, source.schema)
     keys = tuple(single_variable(key, "by=", source.schema, categorical=True) for key in by)
     tested = rules.fit_on.columns(source) if rules.fit_on else []
-    reserved = [*columns_read(*rules.variables, *keys), *tested]
+    roles = columns_read(*rules.variables, *keys)
+    reserved = [*roles, *tested]
 
-    def design() -> Design:
+    def design(reserved: Sequence[str] = reserved) -> Design:
         return design_on(request, Columns(source.schema, reserved, source.nominal, source.labels))
 
     draft, before = design(), source.schema
@@ -137,10 +146,16 @@ def make_plan(
     final = draft if source.schema == before else design()
     check_types([*final.variables, *rules.variables, *keys], source.schema)
     rules.check(final)
+    passed_over: list[str] = []
+    if unused := set(tested).difference(columns_read(*final.variables)):
+        # The wider design is only for a note, so its faults must not stop the fit.
+        with suppress(BigregError):
+            passed_over = [name for name in columns_read(*design(roles).variables) if name in unused]
     extended, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
     origin = Origin(source, fingerprint, options.get("progress"))
     reader, keep_holdout = RowReader(final, rules, condition), keep_holdout and bool(condition)
-    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, options.get("storage_options"))
+    storage = options.get("storage_options")
+    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, storage, passed_over)
 
 
 def _rules(options: Options, schema: pl.Schema) -> Rules:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -10,13 +12,17 @@ import polars as pl
 
 from bigreg.errors import FormulaError, ModelError, listed, quoted
 from bigreg.formula.design import Design, Variable
-from bigreg.formula.expressions import dtype_of, variables_of
+from bigreg.formula.expressions import dtype_of, readable, variables_of
 from bigreg.formula.nodes import Column, Native, columns_of
 from bigreg.formula.parser import Scope
 from bigreg.sources.base import Source
 
 Missing = Literal["listwise", "pairwise", "mean"]
 MAX_FOLDS = 100
+
+_QUOTED_OR_COMMENT = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|--.*""")
+_INNERMOST = re.compile(r"\(([^()]*)\)")
+_CONNECTIVE = re.compile(r"[-<>=!@#]*[<>=][<>=@]*|,|\b(?:and|or|when|then|else|from|where|having)\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,14 @@ class Condition:
     def __hash__(self) -> int:
         return hash(self.text)
 
+    @property
+    def shown(self) -> str:
+        return self.text if self.is_sql else readable(self.text)
+
     @classmethod
     def of(cls, fit_on: str | pl.Expr) -> Condition:
         if isinstance(fit_on, str):
+            _refuse_chained_comparison(fit_on)
             return cls(fit_on, True)
         if isinstance(fit_on, pl.Expr):
             return cls(str(fit_on), False, fit_on)
@@ -57,15 +68,37 @@ class Condition:
             source, expression = source.with_condition(self.text)
         if expression is None:
             raise ModelError(
-                f"the rows were chosen by the Polars expression {quoted(self.text)}, which a saved file "
+                f"the rows were chosen by the Polars expression {quoted(self.shown)}, which a saved file "
                 "cannot hold. Give fit_on= as a SQL condition, or pass held_out=True."
             )
-        variable = single_variable(expression, "fit_on=", source.schema)
+        try:
+            variable = single_variable(expression, "fit_on=", source.schema)
+        except FormulaError as error:
+            if self.is_sql and "date/datetime/time" in str(error):
+                raise FormulaError(
+                    f"fit_on= compares a date or time with text in {quoted(self.text)}. "
+                    "Write it as DATE '2025-01-31' or TIMESTAMP '2025-01-31 12:00:00'."
+                ) from None
+            raise
         node = variable.nodes[0]
         assert isinstance(node, Column | Native)
         if dtype_of(node, source.schema) != pl.Boolean:
-            raise FormulaError(f"fit_on= must be true or false on each row, but {quoted(self.text)} is not.")
+            raise FormulaError(f"fit_on= must be true or false on each row, but {quoted(self.shown)} is not.")
         return source, variable
+
+
+def _refuse_chained_comparison(sql: str) -> None:
+    """Polars and SQLite read `2 < a < 4` as `(2 < a) < 4`, which is true on every row."""
+    rest, found = f"({_QUOTED_OR_COMMENT.sub(' ', sql)})", 1
+    while found:
+        for level in _INNERMOST.findall(rest):
+            signs = [sign.removesuffix("=") for sign in _CONNECTIVE.findall(level)]
+            if any(first == second in ("<", ">") for first, second in pairwise(signs)):
+                raise FormulaError(
+                    f"fit_on= chains comparisons in {quoted(sql)}, which SQL does not read as a range. "
+                    'Join them with AND, as in "2 < a AND a < 4".'
+                )
+        rest, found = _INNERMOST.subn(" ", rest)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from bigreg.arrays import Floats, Indices, Mask
 from bigreg.errors import DataError, quoted
 from bigreg.formula.design import Level
 from bigreg.formula.evaluate import evaluate
-from bigreg.formula.expressions import is_text
+from bigreg.formula.expressions import is_text, readable
 from bigreg.formula.nodes import Column, Native, Node, leaves
 from bigreg.sources.base import first_line
 
@@ -34,10 +34,12 @@ def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
     """Unnamed, as a Series' own methods take a name such as `^x$` for a pattern."""
     if isinstance(leaf, Column):
         return batch.get_column(leaf.name).alias("")
+    # A selector must meet the columns that it met in the schema, in their order.
+    inputs = batch[list(leaf.columns)] if leaf.expression.meta.has_multiple_outputs() else batch
     try:
-        series = batch.select(leaf.expression).get_column(leaf.output).alias("")
+        series = inputs.select(leaf.expression).get_column(leaf.output).alias("")
     except pl.exceptions.PolarsError as error:
-        raise DataError(f"cannot compute {quoted(leaf.expression)}: {first_line(error)}") from error
+        raise DataError(f"cannot compute {quoted(readable(leaf.expression))}: {first_line(error)}") from error
     return series if len(series) == batch.height else series.new_from_index(0, batch.height)
 
 

@@ -39,7 +39,7 @@ def _lazily(reading: Reading, outputs: Mapping[str, Output], quiet: bool) -> pl.
     def batches(columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         def work(scored: Scored, batch: pl.DataFrame) -> pl.DataFrame:
             return pl.DataFrame(
-                [figures(n, values_of(scored, outputs[n])) if n in outputs else batch[n] for n in columns]
+                {n: figures(n, values_of(scored, outputs[n])) if n in outputs else batch[n] for n in columns}
             )
 
         return reading.map(work, [name for name in columns if name not in outputs], quiet)

@@ -135,7 +135,13 @@ def outputs_of_each(
 ) -> list[dict[str, Output]]:
     """A variable such as `dfbeta_cpu` need only be in one of the models."""
     offers = [_offered(model) for model in models]
-    chosen = DEFAULT if variables is None else [variables] if isinstance(variables, str) else [*variables]
+    if not isinstance(prefix, str):
+        raise ModelError(f"prefix= takes text, not {type(prefix).__name__}.")
+    if variables is None:
+        variables = DEFAULT
+    chosen = (
+        [variables] if isinstance(variables, str) or not isinstance(variables, Iterable) else [*variables]
+    )
     for variable in chosen:
         if not isinstance(variable, str) or not any(variable in offer for offer in offers):
             raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, offers[0])}")

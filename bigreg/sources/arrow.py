@@ -16,7 +16,14 @@ from bigreg.sources.storage import File
 def polars_schema(schema: pa.Schema, name: str) -> pl.Schema:
     if repeated := [column for column in dict.fromkeys(schema.names) if schema.names.count(column) > 1]:
         raise DataError(f"{name} has more than one column called {listed(repeated)}.")
-    return pl.DataFrame(schema.empty_table()).schema
+    return _frame(schema.empty_table()).schema
+
+
+def _frame(table: Any) -> pl.DataFrame:
+    frame = pl.DataFrame(table)
+    # Polars makes up a name for a column that has none.
+    frame.columns = table.schema.names
+    return frame
 
 
 @contextmanager
@@ -35,7 +42,7 @@ def arrow_batches(batches: Iterable[Any], columns: Sequence[str], name: str) -> 
         for batch in batches:
             chosen = batch.select(list(columns))
             for start in range(0, chosen.num_rows, size):
-                yield pl.DataFrame(chosen.slice(start, size))
+                yield _frame(chosen.slice(start, size))
 
 
 class ArrowTableSource(Source):
@@ -96,7 +103,8 @@ class ArrowStreamSource(Source):
 
     def __init__(self, stream: Any) -> None:
         is_reader = isinstance(stream, pa.RecordBatchReader)
-        self._reader = stream if is_reader else pa.RecordBatchReader.from_stream(stream)
+        with reading_arrow(f"the {type(stream).__name__} as a table of named columns"):
+            self._reader = stream if is_reader else pa.RecordBatchReader.from_stream(stream)
         self._spent = False
 
     @cached_property

@@ -106,9 +106,7 @@ class Source(ABC):
 def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     """Columns in the schema's order → columns with its names and types."""
     pairs = zip(frame, schema.items(), strict=True)
-    return pl.DataFrame(
-        [(c if c.dtype == dtype else c.cast(dtype)).alias(name) for c, (name, dtype) in pairs]
-    )
+    return pl.DataFrame({name: c if c.dtype == dtype else c.cast(dtype) for c, (name, dtype) in pairs})
 
 
 def first_line(error: BaseException) -> str:

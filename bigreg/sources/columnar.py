@@ -103,7 +103,7 @@ class ColumnarSource(Source):
                     yield batch
                     continue
                 with reading(file.name):
-                    conformed = pl.DataFrame([self._column(batch, name, index) for name in columns])
+                    conformed = pl.DataFrame({name: self._column(batch, name, index) for name in columns})
                 yield conformed
 
     def _column(self, batch: pl.DataFrame, name: str, file_index: int) -> pl.Series:

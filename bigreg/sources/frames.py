@@ -134,7 +134,7 @@ class PandasSource(Source):
         size = batch_rows(len(columns))
         with reading(self.name):
             for start in range(0, len(self._frame), size):
-                yield pl.DataFrame([self._slice(name, slice(start, start + size)) for name in columns])
+                yield pl.DataFrame({name: self._slice(name, slice(start, start + size)) for name in columns})
 
     @property
     def nominal(self) -> list[str]:  # type: ignore[override]

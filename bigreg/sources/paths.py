@@ -3,9 +3,10 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
-from bigreg.errors import DataError, printable
+from bigreg.errors import DataError, printable, warn
 from bigreg.sources.storage import File, StorageOptions
 
 PathLike = str | os.PathLike[str]
@@ -56,6 +57,9 @@ def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions 
         return find_objects([os.fspath(path) for path in paths], suffixes, options)
     listed = [os.path.expanduser(path) for path in paths]
     found = [file for path in listed for file in _expand(path, suffixes)]
+    path, times = Counter(map(os.path.abspath, found)).most_common(1)[0]
+    if times > 1:
+        warn(f"The list names {path} {times} times, so its rows count as often.")
     named_alone = found == listed[:1]
     root = "" if named_alone else _root(listed)
     return [

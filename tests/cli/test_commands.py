@@ -42,7 +42,7 @@ def test_fit_prints_the_summary_and_writes_its_files():
     assert (done.stdout, done.stderr) == (f"{fit}\n", "")
     assert pl.read_parquet("r.parquet").equals(fit.augment().collect())
     assert "harddisk" in Path("r.html").read_text()
-    assert run("fit", "m.json").stdout == done.stdout
+    assert run("fit", "m.json", "--no-progress").stdout == done.stdout
     run("predict", "m.json", COMPUTERS, "-o", "p.csv")
     assert_same(pl.read_csv("p.csv"), fit.predict(COMPUTERS).collect())
 
@@ -135,3 +135,8 @@ def test_ctrl_c_leaves_no_traceback_and_no_file():
         process.send_signal(signal.SIGINT)
         assert process.communicate()[1] == "bigreg: interrupted\n"
     assert (process.returncode, os.listdir()) == (130, ["d.parquet"])
+
+
+def test_one_output_does_not_overwrite_another():
+    done = run("fit", COMPUTERS, FORMULA, "--save", "out.csv", "--residuals", "./out.csv", status=2)
+    assert "of their own" in done.stderr

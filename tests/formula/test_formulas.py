@@ -244,3 +244,88 @@ def test_fuzzed_formulas_end_in_a_fit_or_an_error():
             except br.BigregError:
                 continue
     assert fitted > 30
+
+
+@pytest.mark.parametrize("no", [False, 0, np.False_])
+def test_every_spelling_of_false_removes_the_intercept(no):
+    assert names("y ~ a", intercept=no) == ["a"]
+    with pytest.raises(br.ModelError, match="True or False"):
+        names("y ~ a", intercept="no")
+
+
+@pytest.mark.parametrize(
+    ("condition", "shown"),
+    [
+        (pl.col("cw") > 1, "cw > 1"),
+        ((pl.col("a") > 2.5) & (pl.col("g") != "[(x) > (y)]"), '(a > 2.5) & (g != "[(x) > (y)]")'),
+        ((pl.col("a b") + 1).abs() * 2 >= 1, "((`a b` + 1).abs() * 2) >= 1"),
+        (pl.col("g").is_in(["p", "q"]), 'g.is_in("p", "q")'),
+    ],
+)
+def test_a_polars_condition_is_shown_plainly(condition, shown):
+    fit = br.fit(sample().rename({"c": "a b"}), "y ~ b", fit_on=condition)
+    assert fit.notes[0].endswith(f"held out, outside {shown}.")
+
+
+def test_a_note_names_what_the_dot_leaves_to_fit_on():
+    def notes(formula):
+        return " ".join(
+            br.fit(sample(), formula, fit_on="c > 0 and y > -9 and cw > 0", case_weight="cw").notes
+        )
+
+    assert 'so "c" is left out' in notes("y ~ .")
+    assert not any("left out" in notes(formula) for formula in ("y ~ a", "y ~ . + c", "y ~ . - c"))
+
+
+def test_reference_levels_are_noted_for_the_terms_in_the_model():
+    fit = br.fit(sample(), "y ~ a + b + g + h", method="stepwise")
+    assert fit.notes[0] == 'Reference levels: "p" for "g".'
+    assert not any("Reference" in note for note in fit.drop("g").notes)
+
+
+def test_levels_spelt_nearly_alike_are_noted():
+    data = sample().with_columns(g=pl.Series(["Dell", "DELL ", "HP", "é", "e\u0301"] * 40))
+    assert br.fit(data, "y ~ g").notes[1].endswith('kept apart: "DELL ", "Dell", "e\u0301", "é".')
+
+
+def test_a_selector_within_an_expression_takes_only_its_own_columns():
+    data = sample().drop("g", "h", "rw")
+    assert names("y ~ .", data, fit_on=pl.all_horizontal(pl.col("a", "b") > 0)) == ["Intercept", "c", "cw"]
+    assert names("y ~ .", data, case_weight=pl.col("^cw$") * 2) == ["Intercept", "a", "b", "c"]
+
+
+@pytest.mark.parametrize("chosen", [pl.nth(1, 2), pl.col("^a|b$"), pl.exclude("y", "c", "cw")])
+def test_a_selector_matches_in_a_batch_what_it_matched_in_the_schema(chosen):
+    data = sample().drop("g", "h", "rw")
+    fit = br.fit(data, y="y", x=["c", pl.sum_horizontal(chosen).alias("I(a + b)")])
+    assert_same(fit.coefficients, br.fit(data, "y ~ c + I(a + b)").coefficients)
+
+
+@pytest.mark.parametrize("sql", ["2 < a < 4", "b > 0 or (1>=abs(c)>-1)", "-1<=c<=1"])
+def test_a_chained_comparison_is_refused(sql):
+    with pytest.raises(br.FormulaError, match="Join them with AND"):
+        br.fit(sample(), "y ~ a", fit_on=sql)
+
+
+@pytest.mark.parametrize(
+    "sql", ["2 < a AND a < 4", "(a < 3) < (b < 1)", "g <> '< <'", "case when a < 3 then b < 1 else c < 0 end"]
+)
+def test_other_comparisons_are_not_taken_for_a_chain(sql):
+    assert br.fit(sample(), "y ~ a", fit_on=sql).stats.rows_used == sample().filter(pl.sql_expr(sql)).height
+
+
+def test_a_date_in_a_condition_is_written_as_one(tmp_path):
+    data = sample().with_columns(day=pl.date(2025, 1, "cw"))
+    data.write_csv(tmp_path / "days.csv")
+    for source in (data, tmp_path / "days.csv"):
+        with pytest.raises(br.FormulaError, match="as DATE '"):
+            br.fit(source, "y ~ a", fit_on="day < '2025-01-03'")
+        fit = br.fit(source, "y ~ a", fit_on="day < DATE '2025-01-03'")
+        assert fit.stats.rows_used == (data["cw"] < 3).sum()
+
+
+def test_a_column_without_a_name_is_kept(tmp_path):
+    data = sample().rename({"c": ""})
+    data.write_parquet(tmp_path / "d.parquet")
+    for source in (data, data.to_pandas(), data.to_arrow(), tmp_path / "d.parquet"):
+        assert br.fit(source, "y ~ .").augment().collect().to_series(3).equals(data[""])

@@ -213,3 +213,8 @@ def test_log_p_past_underflow_agrees_with_quadrature(f, df1, df2):
     reach = f / (peak - stats.f.logpdf(f * 1.001, df1, df2)) / 1000
     area = quad(lambda u: np.exp(stats.f.logpdf(f + u * reach, df1, df2) - peak), 0, 60)[0] * reach
     assert log_f_tail(f, df1, df2) == pytest.approx(peak + np.log(area), abs=1e-3)
+
+
+def test_terms_to_drop_may_come_from_a_table():
+    fit = br.fit(sample(), "y ~ a + b + c")
+    assert_same(fit.drop(fit.coefficients["term"][2:]).coefficients, fit.drop("b", "c").coefficients)

@@ -186,9 +186,10 @@ from tests.support import Batched, sample
 class Stalling(Batched):
     def batches(self, columns):
         for number, batch in enumerate(super().batches(columns)):
-            if self.passes == 2 and number >= 10 and sys.argv[2] == "stall":
+            if self.passes == 2 and number == 10 and sys.argv[2] == "stall":
                 print("writing", flush=True)
-                time.sleep(0.2)
+                sys.stdin.read()
+                time.sleep(0.3)
             yield batch
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -206,7 +207,7 @@ def test_an_interrupted_write_leaves_the_target_as_it_was(mishap, tmp_path):
     target.write_text("before")
     command = [sys.executable, "-c", WRITER, target, "full" if mishap == "full" else "stall"]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=ROOT
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=ROOT
     ) as process:
         if mishap != "full":
             assert process.stdout.readline() == "writing\n"
@@ -216,3 +217,9 @@ def test_an_interrupted_write_leaves_the_target_as_it_was(mishap, tmp_path):
     assert target.read_text() == "before"
     assert mishap == "SIGKILL" or os.listdir(tmp_path) == ["out.csv"]
     assert mishap != "full" or "DataError: cannot write" in errors
+
+
+@pytest.mark.parametrize("options", [{"variables": 3}, {"prefix": None}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(br.ModelError):
+        br.fit(sample(), FORMULA).augment(**options)

@@ -120,3 +120,14 @@ def test_the_progress_bar_goes_to_standard_error_when_asked(folder, capsys):
     assert printed.out == ""
     assert "200 rows" in printed.err
     assert "rows/s" in printed.err
+
+
+def test_a_single_column_is_no_source():
+    with pytest.raises(br.DataError, match="the Series as a table"):
+        br.fit(sample()["y"], "y ~ 1")
+
+
+def test_a_file_that_is_listed_twice_brings_a_warning(tmp_path):
+    sample().write_parquet(tmp_path / "d.parquet")
+    with pytest.warns(br.BigregWarning, match="d.parquet 2 times"):
+        assert br.fit([tmp_path / "d.parquet", tmp_path / "*.parquet"], "y ~ a").stats.n == 400
