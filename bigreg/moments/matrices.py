@@ -1,6 +1,6 @@
 """Published matrices, and the output of the SQL macros → totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,8 +10,9 @@ import polars as pl
 from bigreg.arrays import Floats
 from bigreg.errors import DataError, listed, quoted, warn
 from bigreg.formula.design import INTERCEPT, Cell, Design, Term, plain
+from bigreg.moments.dependent import exact_root
 from bigreg.moments.rows import Counts
-from bigreg.moments.sums import Location, Sums, root_of
+from bigreg.moments.sums import Location, Sums
 from bigreg.moments.tally import Totals
 from bigreg.sources.opening import open_source
 
@@ -68,6 +69,8 @@ def from_sscp(
             raise DataError(f"the matrix needs a positive count for {INTERCEPT}, and a column beside it.")
         names, centre = [names[j] for j in rest], products[one, rest] / weight
         products, n = products[np.ix_(rest, rest)], _cases(weight if n is None else n)
+    elif INTERCEPT in names and not centered:
+        raise DataError(f"the row {INTERCEPT} of the matrix gives the means. Leave out means=.")
     elif means is None:
         raise DataError(
             f"give means= and n=, or an uncentred matrix with a row and a column called {INTERCEPT}."
@@ -78,7 +81,7 @@ def from_sscp(
     if centered:
         return _summed(names, products, centre, round(n), n, weight)
     centred = products - weight * np.outer(centre, centre)
-    summed = _summed(names, centred, centre, round(n), n, weight)
+    summed = _summed(names, centred, centre, round(n), n, weight, products.diagonal())
     if not (blurred := np.flatnonzero(centred.diagonal() < 1e-9 * products.diagonal())).size:
         return summed
     remark = (
@@ -90,9 +93,12 @@ def from_sscp(
 
 def _as_frame(matrix: Any) -> Any:
     if isinstance(matrix, np.ndarray | list | tuple):
-        return matrix
+        return np.atleast_1d(matrix) if isinstance(matrix, np.ndarray) else matrix
     if isinstance(matrix, Mapping):
-        return pl.DataFrame(matrix, strict=False)
+        try:
+            return pl.DataFrame(matrix, strict=False)
+        except (pl.exceptions.PolarsError, TypeError, ValueError):
+            raise DataError("the columns of the matrix must be named lists of one length.") from None
     source = open_source(matrix)
     frame = pl.concat([pl.DataFrame(schema=source.schema), *source.batches(list(source.schema))])
     index = getattr(matrix, "index", None)
@@ -123,10 +129,11 @@ def _from_macro(frame: pl.DataFrame, *options: object) -> Summed:
 
 def _square(matrix: Any, names: Sequence[str] | None) -> tuple[list[str], Floats]:
     """The names and the whole matrix, of which one triangle may be left out."""
+    own: list[str] = []
     if isinstance(matrix, pl.DataFrame):
         matrix, own = _labelled(matrix)
         names = own if names is None else names
-    if names is None or isinstance(names, str):
+    if not isinstance(names, Iterable) or isinstance(names, str):
         raise DataError('names= must list the columns of the matrix, as in names=["y", "a", "b"].')
     names = [str(name) for name in names]
     if len(set(names)) < len(names) or len(matrix) != len(names) or not names:
@@ -137,6 +144,10 @@ def _square(matrix: Any, names: Sequence[str] | None) -> tuple[list[str], Floats
         values = np.array(rows, dtype=np.float64).reshape(len(names), len(names))
     except (TypeError, ValueError):
         raise DataError("the matrix must be a square of numbers, or its lower triangle.") from None
+    if set(own) == set(names):
+        # The matrix's own names in another order ask for that order, not for new labels.
+        order = [own.index(name) for name in names]
+        values = values[np.ix_(order, order)]
     values = np.where(np.isnan(values), values.T, values)
     slack = 1e-9 * np.sqrt(np.abs(np.outer(values.diagonal(), values.diagonal())))
     for bad, fault in (
@@ -167,6 +178,8 @@ def _cases(n: object) -> float:
 
 
 def _vector(given: Any, option: str, names: Sequence[str]) -> Floats:
+    if isinstance(given, pl.DataFrame) and given.height == 1:
+        given = given.row(0, named=True)
     try:
         by_name = hasattr(given, "keys")
         values = np.array([given[name] for name in names] if by_name else list(given), dtype=np.float64)
@@ -178,14 +191,23 @@ def _vector(given: Any, option: str, names: Sequence[str]) -> Floats:
 
 
 def _summed(
-    names: Sequence[str], products: Floats, mean: Floats, rows: int, n: float, weight: float
+    names: Sequence[str],
+    products: Floats,
+    mean: Floats,
+    rows: int,
+    n: float,
+    weight: float,
+    uncentred: Floats | None = None,
 ) -> Summed:
-    factor = root_of(products)
-    if factor is None:
+    """Products that were centred here still carry the rounding of the `uncentred` squares."""
+    squares = products.diagonal() if uncentred is None else uncentred
+    norms = np.sqrt(np.where(squares == 0, 1, np.abs(squares)))
+    if np.linalg.eigvalsh(products / np.outer(norms, norms))[0] < -1e-10:
         raise DataError(
             "no data could have this matrix: it is not positive semi-definite. Check it for a misprint, "
             "or leave out a column that the others nearly determine."
         )
+    factor = exact_root(products, squares, 1e-13 if uncentred is None else 1e-14)
     variables = [plain(name) for name in names]
     unknown = np.full(len(names), np.nan)
     location = Location(rows, n, weight, mean, np.zeros(len(names)), unknown, unknown)

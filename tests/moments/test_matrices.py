@@ -74,3 +74,34 @@ def test_digits_lost_in_centring_are_announced():
     shifted = ONES + np.array([0, 0, 1e6, 0, 0])
     with pytest.warns(br.BigregWarning, match='"a" fewer than 7 digits'):
         br.Moments.from_sscp(shifted.T @ shifted, names=["Intercept", *NAMES])
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e3, 1e4, 1e5])
+def test_rounding_in_uncentred_sums_does_not_hide_an_alias(offset):
+    rows = np.column_stack([ONES[:, :3], ONES[:, 3] + offset, ONES[:, 2] + ONES[:, 3] + offset])
+    with pytest.warns(br.BigregWarning):
+        fit = br.fit(br.Moments.from_sscp(rows.T @ rows, names=["Intercept", *NAMES]), "y ~ .")
+    assert by_term(fit)["c"] is None
+    assert by_term(fit)["a"] == pytest.approx(by_term(br.fit(DATA, "y ~ a + b"))["a"], rel=1e-4)
+
+
+def test_names_in_another_order_do_not_relabel_a_frame():
+    moments = br.Moments.from_correlations(
+        DATA.corr(), names=NAMES[::-1], n=200, means=DATA.mean(), std=STD[::-1]
+    )
+    assert_same(*(br.fit(source, "y ~ a + b + c").coefficients for source in (moments, DATA)))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        ({"y": [1, 0.5], "a": [0.5]}, {}),
+        (np.array(1.0), {"names": ["y"]}),
+        (np.eye(2), {"names": 2}),
+        (np.eye(2), {"names": ["Intercept", "y"], "means": [1, 0], "n": 9}),
+        ([[9], [0, 1], [0, 2, 1]], {"names": ["Intercept", "y", "a"]}),
+    ],
+)
+def test_a_malformed_sscp_is_refused(matrix, options):
+    with pytest.raises(br.DataError):
+        br.Moments.from_sscp(matrix, **options)

@@ -13,6 +13,7 @@ from bigreg.errors import BigregError
 from bigreg.formula.design import Cell, Level, Variable
 from bigreg.moments import conditioning
 from bigreg.moments.block import Layout, gap_cell
+from bigreg.moments.dependent import exact_root
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.plan import Plan
 from bigreg.moments.pushdown.query import Group
@@ -125,7 +126,7 @@ class Assembly:
         )
         self.error = max(self.error, _rounding(rows) / least)
         self.is_singular |= singular
-        return factor
+        return exact_root(products, squares, 100 * _rounding(rows)) if singular else factor
 
     def _pairs(self, groups: Sequence[Group]) -> Pairs:
         cases, weight, totals, raw_squares, raw = np.zeros((5, len(self._shift), len(self._shift)))
