@@ -30,10 +30,17 @@ class RowInSql:
         self._columns: dict[str, Sql] = {}
         self._parts: dict[str, Sql] = {}
 
-    def _column(self, name: str) -> Sql:
+    def _as_stored(self, name: str) -> Sql:
         dialect = self.compiler.dialect
-        number = dialect.as_number(dialect.identifier(name), self._design.kinds.get(name) == "boolean")
-        return self._columns.setdefault(name, sql(_FINITE, Sql(number)))
+        return Sql(dialect.as_number(dialect.identifier(name), self._design.kinds.get(name) == "boolean"))
+
+    def _column(self, name: str) -> Sql:
+        return self._columns.setdefault(name, sql(_FINITE, self._as_stored(name)))
+
+    def _is_missing(self, variable: Variable) -> Sql:
+        """As against infinite or undefined."""
+        names = columns_of(*variable.nodes)
+        return joined("OR", [sql("(NULLIF({0}, 'NaN') IS NULL)", self._as_stored(name)) for name in names])
 
     def _number(self, variable: Variable) -> Sql:
         require_expressible([variable], "SQL")
@@ -47,7 +54,8 @@ class RowInSql:
             if self._rules.missing == "mean":
                 mean = self.compiler.literal(self._moments._substitutes[list(self._design.parts).index(key)])
                 # A mean stands in for the response only where the fit made it do so.
-                filler = when(self.counted, mean) if key == self._response else mean
+                counted = self.counted if key == self._response else []
+                filler = when([self._is_missing(self._design.parts[key]), *counted], mean)
                 self._parts[key] = sql("COALESCE({0}, {1})", self._parts[key], filler)
         return self._parts[key]
 

@@ -42,8 +42,10 @@ class Store:
     def __init__(self, options: StorageOptions | None) -> None:
         if not isinstance(options, Mapping | None):
             raise DataError('storage_options= takes a dict, such as {"aws_region": "eu-west-1"}.')
-        flat = {**(options or {}), **(options or {}).get("client_kwargs", {})}
-        flat.pop("client_kwargs", None)
+        flat = dict(options or {})
+        if not isinstance(client := flat.pop("client_kwargs", None) or {}, Mapping):
+            raise DataError("client_kwargs in storage_options= takes a dict.")
+        flat.update(client)
         self._settings: dict[str, Any] = {}
         for name, value in flat.items():
             if (spelling := str(name).lower().removeprefix("aws_")) not in _SETTING_OF:
@@ -54,7 +56,6 @@ class Store:
                 self._settings[setting] = (
                     str(value).lower() == "true" if setting == "anonymous" else str(value)
                 )
-        self.endpoint = self._settings.get("endpoint_override")
 
     @cached_property
     def system(self) -> Any:
@@ -98,10 +99,8 @@ class ObjectFile(File):
         return info.size, info.mtime_ns
 
     def is_same(self, other: File) -> bool:
-        return isinstance(other, ObjectFile) and (self.path, self.store.endpoint) == (
-            other.path,
-            other.store.endpoint,
-        )
+        """Whatever the endpoints, as one store has many addresses."""
+        return isinstance(other, ObjectFile) and self.path == other.path
 
     @cached_property
     def local_path(self) -> str:

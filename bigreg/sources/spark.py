@@ -151,6 +151,8 @@ class SparkSource(DistributedSource):
     def extended(
         self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: Sequence[str]
     ) -> Any:
+        if twins := [name for name in self._schema if name.lower() in map(str.lower, names)]:
+            raise DataError(f"{self.name} already has {listed(twins)}, as Spark ignores case. Rename it.")
         position = {name: i for i, name in enumerate(self._schema)}
         shown = [name for name in self._schema if name not in self.hidden]
         schema = pl.Schema({name: self._schema[name] for name in columns})
@@ -165,7 +167,8 @@ class SparkSource(DistributedSource):
                 arrays = [*(batch.column(position[name]) for name in shown), *added]
                 yield pa.RecordBatch.from_arrays(arrays, [field.name for field in fields])
 
-        return rows.mapInArrow(task, types.StructType(fields)).toDF(*shown, *names)
+        with self._running():
+            return rows.mapInArrow(task, types.StructType(fields)).toDF(*shown, *names)
 
 
 def _dtype(kind: Any) -> pl.DataType:

@@ -1,6 +1,7 @@
 """What is peculiar to each database."""
 
 import traceback
+from contextlib import closing
 
 import duckdb
 import polars as pl
@@ -155,3 +156,54 @@ def test_a_password_is_never_shown(postgresql, tmp_path):
             shown += traceback.format_exception(caught.value)
     assert postgres.PASSWORD.startswith("s3cr3t")
     assert "s3cr3t" not in "".join(shown)
+
+
+def test_an_aggregate_in_fit_on_is_refused(database):
+    with pytest.raises(br.DataError, match=r"aggregate|GROUP BY"):
+        br.fit(database.table(DATA.head(50)), "y ~ a", fit_on="a > avg(a)")
+
+
+def test_an_identifier_is_not_grouped_in_the_database(monkeypatch):
+    monkeypatch.setattr("bigreg.moments.pushdown.query.SumQuery.run", None)
+    with pytest.raises(br.BigregError, match="too many levels"):
+        br.fit(connected(DATA).sql("SELECT y, a::text AS id FROM t"), "y ~ id")
+
+
+def test_types_that_polars_lacks_may_be_nested():
+    rows = connected(DATA).sql("SELECT y, a, {'span': [INTERVAL 1 day]} AS s, [1, 2]::int[2] AS l FROM t")
+    assert br.fit(rows, "y ~ a").augment().collect()["l"][0].to_list() == [1, 2]
+
+
+def test_a_file_that_duckdb_reads_is_not_written_over(tmp_path):
+    DATA.write_parquet(path := tmp_path / "it's.parquet")
+    connection = duckdb.connect()
+    for source in (
+        connection.read_parquet(str(path)).filter("a > 3"),
+        br.query(connection, f"FROM '{tmp_path}/*.parquet'"),
+    ):
+        with pytest.raises(br.DataError, match="source of the data"):
+            br.fit(source, "y ~ a").write(path)
+
+
+def test_settings_with_a_password_are_not_repeated():
+    with pytest.raises(br.DataError, match=r"^a database is"):
+        br.table("dbname=sales password = s3cr3t", "t")
+
+
+def test_a_file_serves_several_scans_at_once(tmp_path):
+    path = tmp_path / "w.duckdb"
+    with duckdb.connect(path) as connection:
+        connection.from_arrow(DATA.to_arrow()).create("t")
+    with closing(br.table(path, "t").batches(["y"])) as unfinished:
+        next(unfinished)
+        for source in (br.table(path, "t"), br.query(path, "FROM t")):
+            assert br.fit(source, "y ~ a").stats.rows_used == 6000
+
+
+def test_forced_sums_find_an_alias_beside_a_close_fit():
+    data = DATA.with_columns(
+        y=pl.col("a") - pl.col("b") + 1e-3 * pl.col("c"), total=pl.col("a") + pl.col("b")
+    )
+    with pytest.warns(br.BigregWarning):
+        fit = br.fit(br.table(connected(data), "t"), "y ~ a + b + total + g", pushdown=True)
+    assert by_term(fit) == pytest.approx(by_term(br.fit(data, "y ~ a + b + g")) | {"total": None})

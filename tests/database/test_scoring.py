@@ -1,5 +1,7 @@
 """`to_sql` run in each database, and tables written to them."""
 
+from contextlib import closing
+
 import polars as pl
 import pytest
 
@@ -99,3 +101,40 @@ def test_write_onto_its_own_table_is_refused(database):
 def test_write_makes_a_new_file(tmp_path, suffix):
     br.fit(DATA, "y ~ a").write(br.table(tmp_path / f"new.{suffix}", "scores"), variables=["pred"])
     assert suffix in br.fit(br.table(tmp_path / f"new.{suffix}", "scores"), "y ~ pred").notes[0].lower()
+
+
+def test_write_under_the_view_that_it_reads_is_refused(database):
+    name = database.load(DATA)
+    database.run(
+        f"CREATE VIEW {name}_some AS SELECT y, a FROM {name} WHERE id < 50",
+        f"CREATE VIEW {name}_same AS SELECT * FROM {name}_some",
+    )
+    fit = br.fit(br.table(database.address, f"{name}_same"), "y ~ a")
+    with pytest.raises(br.DataError, match=r"source of the data|depend on it"):
+        fit.write(br.table(database.address, name, replace=True))
+
+
+def test_its_own_table_is_known_by_another_address(database):
+    name = database.load(DATA)
+    fit = br.fit(br.query(database.address, f"SELECT y, a FROM {name}"), "y ~ a")
+    with closing(database.connect()) as connection:
+        other = {
+            "duckdb": connection,
+            "sqlite": database.address.replace("/my", "/./my"),
+            "postgresql": database.address.removesuffix("/postgres") + "/?dbname=postgres",
+        }[database.dialect]
+        with pytest.raises(br.DataError, match="source of the data"):
+            fit.write(br.table(other, name, replace=True))
+
+
+def test_a_new_table_may_share_a_name_with_a_column(database):
+    name = database.load(DATA.with_columns(long=pl.lit(7, pl.Int64)))
+    fit = br.fit(br.query(database.address, f"SELECT y, a, long FROM {name}; -- that's all"), "y ~ a")
+    fit.write(br.table(database.address, "long"), source=DATA.cast({"id": pl.Int128}), held_out=True)
+    assert int(database.run("SELECT max(id) FROM long").item()) == DATA.height - 1
+
+
+def test_a_mean_stands_in_only_for_what_is_missing(database):
+    fit = br.fit(DATA, "y ~ log(rw)", missing="mean")
+    new = pl.DataFrame({"id": range(5), "rw": [1.0, None, float("nan"), float("inf"), -1.0]})
+    assert_same(scored(database, fit, new), fit.predict(new).select("pred").collect())

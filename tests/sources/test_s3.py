@@ -96,8 +96,9 @@ def test_results_go_to_a_bucket_without_the_secrets(put, options, tmp_path):
     assert loaded.predict(source).collect().height == 300
     loaded.save(tmp_path / "fit.json")
     assert "dummy" not in (tmp_path / "fit.json").read_text() + str(fit) + repr(fit.moments)
-    with pytest.raises(br.DataError, match="source of the data"):
-        fit.write(source)
+    for storage in (None, {**options, "aws_endpoint_url": options["aws_endpoint_url"] + "/"}):
+        with pytest.raises(br.DataError, match="source of the data"):
+            fit.write(source, storage_options=storage)
 
 
 def test_a_failed_write_leaves_the_object_as_it_was(put, options):
@@ -128,3 +129,5 @@ def test_errors_name_no_secret(path, options):
 def test_a_misspelt_option_is_refused(options):
     with pytest.raises(br.DataError, match=r"aws_regoin.*region"):
         br.fit("s3://sales/x.csv", FORMULA, storage_options={**options, "aws_regoin": "x"})
+    with pytest.raises(br.DataError, match="client_kwargs"):
+        br.fit("s3://sales/x.csv", FORMULA, storage_options={**options, "client_kwargs": "x"})

@@ -100,3 +100,9 @@ def test_errors_keep_their_kind(frame):
         br.fit(frame, "y ~ a", fit_on="nothing > 1")
     with pytest.raises(br.DataError, match="0 rows read"):
         br.fit(frame.limit(0), "y ~ a")
+
+
+def test_columns_that_spark_could_not_return_are_refused(frame, fits):
+    for column, message in (("1 AS PRED", "ignores case"), ("INTERVAL 1 YEAR AS span", "return type")):
+        with pytest.raises(br.DataError, match=message):
+            fits[1].predict(frame.selectExpr("*", column))

@@ -15,6 +15,7 @@ from bigreg.moments.plan import Plan
 from bigreg.moments.pushdown.assembly import Assembly, UnusableRows
 from bigreg.moments.pushdown.query import MAX_GROUPS, Group, SumQuery
 from bigreg.moments.rows import Fitted
+from bigreg.moments.rules import columns_read
 from bigreg.moments.tally import Totals
 from bigreg.sources.database.source import DatabaseSource
 
@@ -22,6 +23,7 @@ PILOT_ROWS = 5000
 SAFE_ERROR = 1e-9
 WORST_ERROR = 1e-4
 _ILL_CONDITIONED = "the columns are too nearly collinear for sums of products"
+_MANY_GROUPS = f"there are more than {MAX_GROUPS:,} combinations of levels or of gaps"
 
 
 class Outcome(NamedTuple):
@@ -41,6 +43,14 @@ def pushed_down(plan: Plan, source: DatabaseSource) -> Outcome:
     batches = list(source.batches(plan.columns, PILOT_ROWS))
     if not plan.pushdown and sum(batch.height for batch in batches) < PILOT_ROWS:
         return _streamed(plan, source, "they are few")
+    # The database would hold a set of sums for each value of an identifier before any limit applied.
+    keys = columns_read(*plan.design.factors.values())
+    if (
+        batches
+        and keys
+        and len(set(zip(*map(pl.concat(batches).get_column, keys), strict=True))) > MAX_GROUPS
+    ):
+        return _streamed(plan, source, _MANY_GROUPS)
     pilot = plan.reader.fitted(plan.reader.read(pl.concat(batches), 0))[0] if batches else None
     if not plan.pushdown and pilot and not _looks_safe(pilot):
         return _streamed(plan, source, _ILL_CONDITIONED)
@@ -63,9 +73,7 @@ def _summed(plan: Plan, source: DatabaseSource, shift: Floats, may_retry: bool) 
             raise UnusableRows from error
         raise
     if len(groups) > MAX_GROUPS:
-        return _streamed(
-            plan, source, f"there are more than {MAX_GROUPS:,} combinations of levels or of gaps"
-        )
+        return _streamed(plan, source, _MANY_GROUPS)
     assembly = Assembly(plan, shift)
     totals = assembly.totals(groups)
     notes = [f"Pushed down: {source.dialect.name} computed the sums."]

@@ -1,6 +1,7 @@
 """The public `table` and `query`."""
 
 import os
+import re
 from typing import Any
 
 from bigreg.errors import DataError
@@ -22,9 +23,16 @@ def table(database: Any, name: TableName, *, replace: bool = False) -> Source:
 
 def query(database: Any, sql: str) -> Source:
     """The rows of a SELECT, which runs once for each pass. `database` is as for `table`."""
-    if not isinstance(sql, str) or not (text := sql.strip().rstrip("; \t\r\n")):
+    if not isinstance(sql, str) or not (text := _without_ending(sql)):
         raise DataError('a query is text, as in "SELECT * FROM sales".')
     return _opened(database, Subject(query=text))
+
+
+def _without_ending(sql: str) -> str:
+    """A subquery cannot hold the last semicolon, which comments may follow."""
+    tokens = re.finditer(r"""--[^\n]*|/\*.*?\*/|('[^']*'|"[^"]*"|[^\s;])""", sql, re.DOTALL)
+    end = max((token.end() for token in tokens if token[1]), default=0)
+    return sql[:end].strip() if sql[end:].lstrip().startswith(";") else sql.strip().rstrip("; \t\r\n")
 
 
 def _opened(database: Any, subject: Subject) -> DatabaseSource:
@@ -35,9 +43,7 @@ def _opened(database: Any, subject: Subject) -> DatabaseSource:
     if type(database).__name__ == "DuckDBPyConnection":
         return _in_duckdb(database, subject)
     # Any other address, or a list of settings, may hold a password, so the message does not repeat it.
-    if not isinstance(database, str | os.PathLike) or any(
-        s in os.fspath(database) for s in ("://", "password=")
-    ):
+    if not isinstance(database, str | os.PathLike) or re.search(r"(?i)://|(password|pwd)\s*=", str(database)):
         raise DataError("a database is a DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI.")
     file = File.at(database)
     if _is_sqlite(file):

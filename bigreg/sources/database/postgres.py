@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import unquote
@@ -33,7 +33,7 @@ class PostgresSource(DatabaseSource):
         self._secrets = _passwords(uri)
         address = re.sub(r"[?&](ssl)?password=[^&]*", "?", uri).partition("://")[2]
         place = printable(address.rpartition("@")[2].partition("?")[0])
-        super().__init__(subject, f"postgresql://{place}", place)
+        super().__init__(subject, f"postgresql://{place}")
 
     @property
     def ordered(self) -> bool:  # type: ignore[override]
@@ -118,6 +118,15 @@ class PostgresSource(DatabaseSource):
             found = _fetched(cursor, f"SELECT to_regclass({POSTGRES.text(self._relation)}) IS NOT NULL")
         return found[0][0].as_py()
 
+    def _identity(self) -> Hashable:
+        with self._cursor() as cursor:
+            started = "extract(epoch FROM pg_postmaster_start_time())"
+            return _fetched(cursor, f"SELECT concat(current_database(), ' ', {started})")[0][0].as_py()
+
+    def _views(self) -> list[tuple[str, str]]:
+        """The server itself refuses to drop a table that a view reads."""
+        return []
+
     def _store(self, parquet: str) -> None:
         rows = pl.scan_parquet(parquet)
         casts = [pl.nth(i).cast(_storable(dtype)) for i, dtype in enumerate(rows.collect_schema().dtypes())]
@@ -152,7 +161,7 @@ def _readable(column: str, kind: str) -> str:
 def _storable(dtype: pl.DataType) -> Any:
     if isinstance(dtype, pl.Enum | pl.Categorical | pl.Null):
         return pl.String
-    return pl.Decimal(38, 0) if dtype in (pl.UInt64, pl.Int128) else _WIDENED.get(type(dtype), dtype)
+    return pl.Decimal(38, 0) if dtype == pl.UInt64 else _WIDENED.get(type(dtype), dtype)
 
 
 def _passwords(uri: str) -> list[str]:

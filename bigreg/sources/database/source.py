@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -60,11 +60,11 @@ class DatabaseSource(Source):
     most_items: int
     """The limit on a select list."""
 
-    def __init__(self, subject: Subject, place: str, identity: Hashable, file: File | None = None) -> None:
-        self._subject, self._identity = subject, identity
+    def __init__(self, subject: Subject, place: str, files: Sequence[File] = ()) -> None:
+        self._subject = subject
         self.name = f"the table {quoted('.'.join(subject.table))}" if subject.table else "the query"
         self.name += f" in {place}"
-        self.files = [file] if file else []
+        self.files = files
         self._stamps = self._file_stamps()
 
     def __repr__(self) -> str:
@@ -78,6 +78,14 @@ class DatabaseSource(Source):
 
     @abstractmethod
     def _exists(self) -> bool: ...
+
+    @abstractmethod
+    def _identity(self) -> Hashable:
+        """The same however the database is addressed; None if that cannot be told."""
+
+    @abstractmethod
+    def _views(self) -> Iterable[tuple[str, str]]:
+        """The name and the SQL of each view whose tables could be replaced from under it."""
 
     @abstractmethod
     def _store(self, parquet: str) -> None:
@@ -133,9 +141,13 @@ class DatabaseSource(Source):
         return changed
 
     def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
+        self._check_condition(sql)
         tested = self._with({CHOSEN: Stored(pl.Boolean(), f"(CASE WHEN ({sql}\n) THEN 1 ELSE 0 END = 1)")})
         tested.hidden = (CHOSEN,)
         return tested, pl.col(CHOSEN)
+
+    def _check_condition(self, sql: str) -> None:
+        """Only an engine that would let an aggregate collapse the rows has anything to do."""
 
     def condition_columns(self, sql: str) -> list[str]:
         words = names_in(sql)
@@ -153,11 +165,14 @@ class DatabaseSource(Source):
     def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
         if not self._subject.table:
             return super().sink(read)
-        sources = (source.underlying() for source in read)
-        if any(isinstance(source, DatabaseSource) and source._reads(self) for source in sources):
-            raise DataError(f"cannot write {self.name}: it is the source of the data. Choose another name.")
-        if not self._subject.replace and self._exists():
-            raise DataError(f"{self.name} exists. To replace it, pass replace=True to br.table.")
+        if self._exists():
+            sources = (source.underlying() for source in read)
+            if any(isinstance(source, DatabaseSource) and source._reads(self) for source in sources):
+                raise DataError(
+                    f"cannot write {self.name}: it is the source of the data. Choose another name."
+                )
+            if not self._subject.replace:
+                raise DataError(f"{self.name} exists. To replace it, pass replace=True to br.table.")
 
         def sink(frame: pl.LazyFrame) -> None:
             names = frame.collect_schema().names()
@@ -165,7 +180,9 @@ class DatabaseSource(Source):
             # The rows may come from this very connection, which cannot read and write at once.
             try:
                 with tempfile.TemporaryDirectory(prefix="bigreg-") as folder:
-                    frame.sink_parquet(spool := os.path.join(folder, "rows.parquet"), compression="lz4")
+                    spool = os.path.join(folder, "rows.parquet")
+                    # Parquet has no such integer, so it would arrive as bytes.
+                    frame.cast({pl.Int128: pl.Decimal(38, 0)}).sink_parquet(spool, compression="lz4")
                     self._store(spool)
             except (OSError, pl.exceptions.PolarsError) as error:
                 raise DataError(f"cannot write {self.name}: {first_line(error)}") from error
@@ -173,13 +190,19 @@ class DatabaseSource(Source):
         return sink
 
     def _reads(self, target: DatabaseSource) -> bool:
-        if self._identity is not None and self._identity != target._identity:
+        here, there = self._identity(), target._identity()
+        if here is not None and (self.dialect is not target.dialect or there not in (here, None)):
             return False
         own, other = ([part.lower() for part in side._subject.table] for side in (self, target))
-        if not own:
-            return other[-1] in names_in(self._subject.query)
-        shared = min(len(own), len(other))
-        return own[-shared:] == other[-shared:]
+        if (shared := min(len(own), len(other))) and own[-shared:] == other[-shared:]:
+            return True
+        views = [(name.lower(), names_in(sql)) for name, sql in target._views()]
+        names = names_in(self._subject.query)
+        while (
+            more := {n for view, used in views if view in names or [view] == own[-1:] for n in used} - names
+        ):
+            names |= more
+        return other[-1] in names
 
 
 def is_ordered(query: str) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sqlite3
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,7 @@ class SqliteSource(DatabaseSource):
     most_items = 2000
 
     def __init__(self, file: File, subject: Subject) -> None:
-        super().__init__(subject, file.name, os.path.realpath(file.path), file)
+        super().__init__(subject, file.name, [file])
         self._settled: frozenset[str] = frozenset()
 
     @contextmanager
@@ -91,6 +91,11 @@ class SqliteSource(DatabaseSource):
         column = self.columns[name].read
         return f"CASE WHEN typeof({column}) IN ('text', 'blob') THEN 9e999 ELSE CAST({column} AS REAL) END"
 
+    def _check_condition(self, sql: str) -> None:
+        # In a select list, SQLite would take `x > avg(x)` as a request for one row.
+        with self._connected() as connection:
+            connection.execute(f"SELECT 1 FROM {self._relation} WHERE ({sql}\n) LIMIT 0")
+
     def run(self, select: Select) -> Iterator[pl.DataFrame]:
         with self._connected() as connection:
             cursor = connection.execute(self._text(select))
@@ -116,6 +121,13 @@ class SqliteSource(DatabaseSource):
         with self._connected() as connection:
             lookup = "SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE"
             return bool(connection.execute(lookup, self._subject.table[-1:]).fetchall())
+
+    def _identity(self) -> Hashable:
+        return os.path.realpath(self.files[0].path)
+
+    def _views(self) -> list[tuple[str, str]]:
+        with self._connected() as connection:
+            return connection.execute("SELECT name, sql FROM sqlite_master WHERE type = 'view'").fetchall()
 
     def _store(self, parquet: str) -> None:
         rows, table = pl.scan_parquet(parquet), SQLITE.table(self._subject.table)
