@@ -12,7 +12,9 @@ import polars as pl
 from bigreg.api.results import Fit, Variables
 from bigreg.arrays import table
 from bigreg.errors import BigregError, DataError, ModelError, listed, warn
-from bigreg.formula.expressions import Selection
+from bigreg.formula.design import Variable
+from bigreg.formula.expressions import Selection, dtype_of
+from bigreg.formula.nodes import Column, Native
 from bigreg.linear.methods import Method, Methods, blocks_of, require_confidence, wants_holdout
 from bigreg.linear.model import Model
 from bigreg.linear.problem import Problem
@@ -116,12 +118,19 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     def _keyed(self, body: pl.DataFrame, heights: Sequence[int]) -> pl.DataFrame:
         rows = np.repeat(np.arange(len(heights)), heights)
         keys = [
-            pl.Series(f"by_{by.name}" if by.name in body.columns else by.name, values, strict=False).gather(
-                rows
-            )
+            self._key_column(by, values).alias(f"by_{by.name}" if by.name in body.columns else by.name)
             for by, values in zip(self._plan.by, zip(*self._models, strict=True), strict=True)
         ]
-        return pl.DataFrame([*keys, *body])
+        return pl.DataFrame([*(key.gather(rows) for key in keys), *body])
+
+    def _key_column(self, by: Variable, values: Sequence[Any]) -> pl.Series:
+        """With the type that it has in the source, so that the table joins back onto it."""
+        node = by.nodes[0]
+        assert isinstance(node, Column | Native)
+        dtype = dtype_of(node, self._plan.source.schema)
+        if dtype.is_float():
+            return pl.Series([value if value is None else float(value) for value in values], dtype=dtype)
+        return pl.Series(values, strict=False).cast(dtype)
 
 
 def fit_by(
@@ -144,6 +153,8 @@ def fit_by(
     if isinstance(source, Moments) or not keys:
         raise ModelError("br.fit_by needs rows, and at least one column in by=.")
     plan = make_plan(source, formula, options, keys, wants_holdout(blocks))
+    if len({key.name for key in plan.by}) < len(plan.by):
+        raise ModelError(f"by= names a column twice: {listed(key.name for key in plan.by)}.")
     require_responses(plan.design, "br.fit_by")
     moments = gather_groups(plan)
     outcomes = {key: _solved(part, blocks, confidence) for key, part in moments.items()}

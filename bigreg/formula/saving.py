@@ -61,8 +61,8 @@ def dump_design(design: Design) -> dict[str, Any]:
     return {
         "responses": [dump_variable(response) for response in design.responses],
         "terms": [[dump_variable(variable) for variable in term.variables] for term in design.terms],
-        "intercept": design.intercept,
-        "hierarchy": design.hierarchy,
+        "intercept": bool(design.intercept),
+        "hierarchy": bool(design.hierarchy),
         "groups": [[name, dump_terms(terms, design)] for name, terms in design.groups.items()],
         "levels": [[key, _dump_levels(levels)] for key, levels in design.levels.items()],
         "kinds": sorted(map(list, design.kinds.items())),

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from bigreg.arrays import Indices
-from bigreg.errors import ModelError, listed
+from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Level, Variable
 from bigreg.formula.nodes import Column, Native
 from bigreg.moments.block import Layout
@@ -41,6 +41,9 @@ def group_keys(by: Sequence[Variable], batch: pl.DataFrame) -> tuple[Indices, li
         index, levels = codes_of(node, batch)
         if (series := series_of(node, batch)).dtype.is_temporal():
             times = series.unique().drop_nulls()
+            # Python's times would make one key of two that differ only there.
+            if getattr(times.dtype, "time_unit", None) == "ns" and (times.to_physical() % 1000).max():
+                raise ModelError(f"by= cannot hold the nanoseconds of {quoted(variable.name)}. Round them.")
             levels = list(map(dict(zip(times.dt.to_string(), times, strict=True)).__getitem__, levels))
         factors.append(Codes(index + 1, [None, *levels]))  # type: ignore[list-item]
     return combine(factors)  # type: ignore[return-value]

@@ -1,10 +1,11 @@
 """Whether two sets of moments describe the same model, so that they may be added."""
 
+import re
 from dataclasses import replace
 
 from bigreg.errors import ModelError, listed, quoted
-from bigreg.formula.design import Design, Levels, Variable
-from bigreg.moments.rules import Condition, Rules
+from bigreg.formula.design import Design, Level, Levels, Variable
+from bigreg.moments.rules import Condition, Rules, columns_read
 from bigreg.moments.tally import Totals
 
 
@@ -26,22 +27,34 @@ def merged_design(
         if first != second:
             raise _differ(f"{option}= is {_shown(first)} in one and {_shown(second)} in the other")
     for key, factor in design.factors.items():
-        if len(_level_kinds(totals, key) | _level_kinds(other_totals, key)) > 1:
+        ours, theirs = _seen(totals, key), _seen(other_totals, key)
+        if len({isinstance(level, str) for level in (*ours, *theirs)}) > 1:
             raise _differ(f"the levels of {quoted(factor.name)} are text in one and numbers in the other")
+        timed = any(side.kinds.get(n) == "time" for side in (design, other) for n in columns_read(factor))
+        if timed and ours and theirs and _time_format(ours[0]) != _time_format(theirs[0]):
+            raise _differ(
+                f"the times in {quoted(factor.name)} have different types: {listed([ours[0], theirs[0]])}"
+            )
     levels = {
         key: _levels(design.factors[key].name, own, other.levels[key]) for key, own in design.levels.items()
     }
     return replace(design, levels=levels, kinds=dict(design.kinds.items() & other.kinds.items()))
 
 
-def _level_kinds(totals: Totals, key: str) -> set[bool]:
+def _seen(totals: Totals, key: str) -> list[Level]:
     cells = (cell for sums in totals.folds.values() for cell in sums.cells)
-    return {isinstance(level, str) for cell in cells for factor, level in cell.levels if factor == key}
+    return [level for cell in cells for factor, level in cell.levels if factor == key]
+
+
+def _time_format(level: Level) -> int | None:
+    """A time is a level by its text, whose length shows its type: date or time, unit, zone."""
+    return len(str(level)) if re.match(r"\d{4}-\d\d-\d\d", str(level)) else None
 
 
 def _levels(name: str, first: Levels, second: Levels) -> Levels:
     """What either part declares holds for both."""
-    if None not in (first.reference, second.reference) and first.reference != second.reference:
+    references = {s.order[0] if s.closed and s.reference is None else s.reference for s in (first, second)}
+    if len(references - {None}) > 1:
         raise _differ(f"they have different reference levels of {quoted(name)}")
     for code, label in first.labels.items():
         if second.labels.get(code, label) != label:

@@ -94,3 +94,21 @@ def test_bad_requests_are_refused():
         br.fit_by(DATA, "y ~ a", by="shpo")
     with pytest.raises(br.DataError, match="0 rows"):
         br.fit_by(DATA.head(0), "y ~ a", by="g")
+
+
+@pytest.mark.parametrize(
+    "dtype", [pl.Float32, pl.UInt8, pl.Decimal(9, 2), pl.Datetime("ns"), pl.Categorical, pl.Enum(["2", "1"])]
+)
+def test_the_stacked_tables_join_back_onto_the_source(dtype):
+    key = pl.col("id") % 2 + 1
+    key = key * 1000 if dtype.is_temporal() else key if dtype.is_numeric() else key.cast(pl.String)
+    data = DATA.with_columns(key=key.cast(dtype))
+    stats = br.fit_by(data, "y ~ a", by="key").stats
+    assert (stats["key"].dtype, data.join(stats, on="key").height) == (data["key"].dtype, 600)
+
+
+def test_keys_that_would_run_together_are_refused():
+    with pytest.raises(br.ModelError, match="nanoseconds"):
+        br.fit_by(DATA.cast({"cw": pl.Datetime("ns")}), "y ~ a", by="cw")
+    with pytest.raises(br.ModelError, match="twice"):
+        br.fit_by(DATA, "y ~ a", by=["g", "g"])

@@ -142,3 +142,23 @@ def test_unlike_parts_are_refused_with_the_difference(formula, options, message)
 def test_moments_travel_between_processes():
     moments = br.accumulate(sample(), "y ~ a + g")
     assert by_term(br.fit(pickle.loads(pickle.dumps(moments)))) == by_term(br.fit(moments))
+
+
+def test_parts_that_would_split_a_level_or_move_the_reference_are_refused():
+    day = pl.date(2025, 1, 1 + pl.col("cw"))
+    dates, micro, nano = (
+        br.accumulate(sample().with_columns(day=day.cast(dtype)), "y ~ C(day)")
+        for dtype in (pl.Date, pl.Datetime("us"), pl.Datetime("ns"))
+    )
+    assert br.fit(nano + nano).stats.df_model == 2
+    for other in (dates, nano):
+        with pytest.raises(br.ModelError, match=r'"day" have different types'):
+            micro + other
+    first, second = (br.accumulate(sample(), "y ~ h", levels={"h": list(order)}) for order in ("uv", "vu"))
+    with pytest.raises(br.ModelError, match="reference"):
+        first + second
+
+
+def test_numpy_booleans_are_saved(tmp_path):
+    fit = br.fit(sample(), "y ~ a", intercept=np.True_, hierarchy=np.True_)
+    assert_identical(reloaded(fit, tmp_path), fit)
