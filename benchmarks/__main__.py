@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from benchmarks.suites import SUITES, Suite
 
-SLOW_SECONDS = 15
+SLOW_SECONDS = 12
 """A job that takes longer runs once."""
 
 
@@ -72,7 +72,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"all by default: {', '.join(SUITES)}")
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "data", help="for the data")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
         "--only", nargs="+", metavar="WORD", help="run the jobs whose labels hold one of these"
     )

@@ -29,7 +29,7 @@ def _arrays(path: str) -> tuple:
 def polars_ds(path: str) -> list[float]:
     from polars_ds import lin_reg
 
-    fit = lin_reg(*_predictors(path), target="y", add_bias=True, weights=_weight(path))
+    fit = lin_reg(*_predictors(path), target="y", add_bias=True)
     *slopes, intercept = _complete(path).select(fit).collect().item()
     return [intercept, *slopes]
 

@@ -34,6 +34,8 @@ _PEERS = {
     "scikit-learn": "peers.scikit_learn",
     "statsmodels": "peers.statsmodels",
 }
+# polars-ds 0.13 fails with weights on Polars 2.
+_WEIGHING_PEERS = {label: job for label, job in _PEERS.items() if label != "polars-ds"}
 _WRITE = {"baseline and a plain copy": "baselines.copy", "bigreg, fit and write": "ours.write"}
 
 SUITES = {
@@ -44,7 +46,7 @@ SUITES = {
     "factor": Suite(
         "10M × 20 and a 50-level factor", "factor.parquet", _OURS | {"pyfixest": "peers.pyfixest"}
     ),
-    "gaps": Suite("10M × 20, weights and missing values", "gaps.parquet", _OURS | _PEERS),
+    "gaps": Suite("10M × 20, weights and missing values", "gaps.parquet", _OURS | _WEIGHING_PEERS),
     "collinear": Suite("10M × 20, ill-conditioned", "collinear.parquet", _OURS | _PEERS),
     "small": Suite("1,000 × 20", "small.parquet", _OURS | _PEERS),
     "write": Suite("10M × 20, writing 19 more columns", "main.parquet", _WRITE),

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -88,7 +89,9 @@ def _one_pass(
 ) -> T:
     """`work` takes batches, the number of the first row, and how many threads it may use."""
     if not isinstance(plan.source, DistributedSource):
-        return work(plan.batches(), 0, worker_count(len(plan.design.parts)))
+        # A traceback would keep the pass open, and with it a user's connection busy.
+        with closing(plan.batches()) as batches:
+            return work(batches, 0, worker_count(len(plan.design.parts)))
     numbered = isinstance(plan.rules.folds, int)
     result = plan.source.reduce(plan.columns, lambda batches, start: work(batches, start, 1), merge, numbered)
     plan.origin.check()

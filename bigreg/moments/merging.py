@@ -78,7 +78,7 @@ def _shown(option: object) -> str:
     return quoted(
         option.name
         if isinstance(option, Variable)
-        else option.text
+        else option.shown
         if isinstance(option, Condition)
         else option
     )

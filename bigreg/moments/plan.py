@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral
@@ -96,7 +96,7 @@ class Plan:
     def columns(self) -> list[str]:
         return columns_read(*self.reader.variables, *self.rules.variables, *self.by)
 
-    def batches(self) -> Iterator[pl.DataFrame]:
+    def batches(self) -> Generator[pl.DataFrame, None, None]:
         yield from with_progress(
             self.source.batches(self.columns), self.source, self.origin.progress, "Reading"
         )

@@ -35,7 +35,12 @@ class Condition:
     """None for SQL, and for an expression that was lost in saving."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Condition) and (self.text, self.is_sql) == (other.text, other.is_sql)
+        if not isinstance(other, Condition) or (self.text, self.is_sql) != (other.text, other.is_sql):
+            return False
+        # The text of an expression shortens long lists.
+        return (
+            self.expression is None or other.expression is None or self.expression.meta.eq(other.expression)
+        )
 
     def __hash__(self) -> int:
         return hash(self.text)

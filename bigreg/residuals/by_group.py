@@ -72,7 +72,7 @@ class GroupScorer:
         self._origin.check()
         for batch in _joined(self._source.batches(read), rows):
             scored = self._scored(batch, wanted, audits)
-            yield pl.DataFrame([(scored if name in names else batch)[name] for name in columns])
+            yield pl.DataFrame({name: (scored if name in names else batch)[name] for name in columns})
         self._origin.check()
         for key, reading in self._readings.items():
             if reading:

@@ -89,7 +89,7 @@ class RowInSql:
         if fit_on := self._rules.fit_on:
             if not fit_on.is_sql:
                 raise ModelError(
-                    f"SQL cannot tell the fitted rows by the Polars expression {quoted(fit_on.text)}. "
+                    f"SQL cannot tell the fitted rows by the Polars expression {quoted(fit_on.shown)}. "
                     "Give fit_on= as a SQL condition, or pass held_out=True."
                 )
             conditions.append(Sql(f"({fit_on.text}\n)"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -153,16 +154,18 @@ class Reading:
             slices = (piece for batch in batches for piece in batch.iter_slices(self.slice_rows))
             return in_order(slices, [audited] * workers, start)
 
-        if isinstance(self.source, DistributedSource):
-            audited_results = self.source.each(columns, results)
-        else:
-            progress = False if quiet else self.origin.progress
-            batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
-            audited_results = results(batches, 0, worker_count(len(solution.kept)))
         audit = Audit()
-        for result, part in audited_results:
-            audit += part
-            yield result
+        with ExitStack() as opened:
+            if isinstance(self.source, DistributedSource):
+                audited_results = self.source.each(columns, results)
+            else:
+                progress = False if quiet else self.origin.progress
+                batches = with_progress(self.source.batches(columns), self.source, progress, "Scoring")
+                opened.callback(batches.close)
+                audited_results = results(batches, 0, worker_count(len(solution.kept)))
+            for result, part in audited_results:
+                audit += part
+                yield result
         self.origin.check()
         self.verify(audit)
 

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import Any
 
 import polars as pl
@@ -14,7 +14,7 @@ QUIET_SECONDS = 1.5
 
 def with_progress(
     batches: Iterable[pl.DataFrame], source: Source, wanted: bool | None, label: str
-) -> Iterator[pl.DataFrame]:
+) -> Generator[pl.DataFrame, None, None]:
     """By default the bar shows only on a terminal or in a notebook, and only once the pass proves long."""
     if wanted is False or (wanted is None and not _is_interactive()):
         yield from batches

@@ -162,3 +162,13 @@ def test_parts_that_would_split_a_level_or_move_the_reference_are_refused():
 def test_numpy_booleans_are_saved(tmp_path):
     fit = br.fit(sample(), "y ~ a", intercept=np.True_, hierarchy=np.True_)
     assert_identical(reloaded(fit, tmp_path), fit)
+
+
+def test_conditions_that_print_alike_are_told_apart():
+    first, same, other = (
+        br.accumulate(sample(), "y ~ a", fit_on=pl.col("cw").is_in([*range(20), middle, *range(30, 50)]))
+        for middle in (21, 21, 22)
+    )
+    assert br.fit(first + same).stats.n == 400
+    with pytest.raises(br.ModelError, match="fit_on"):
+        first + other

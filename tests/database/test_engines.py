@@ -207,3 +207,16 @@ def test_forced_sums_find_an_alias_beside_a_close_fit():
     with pytest.warns(br.BigregWarning):
         fit = br.fit(br.table(connected(data), "t"), "y ~ a + b + total + g", pushdown=True)
     assert by_term(fit) == pytest.approx(by_term(br.fit(data, "y ~ a + b + g")) | {"total": None})
+
+
+def test_a_refusal_leaves_the_connection_free():
+    connection = duckdb.connect()
+    connection.execute("CREATE TABLE t AS SELECT range AS x, range % 7 AS y, 'b' AS g FROM range(900000)")
+    table, fit = br.table(connection, "t"), br.fit(DATA, "y ~ g")
+    for attempt in (
+        lambda: br.fit(table, "y ~ log(x)", pushdown=False),
+        lambda: fit.diagnose(source=table, held_out=True),
+    ):
+        with pytest.raises(br.DataError) as held:
+            attempt()
+        assert connection.execute("SELECT 1").fetchall() == [(1,)], held

@@ -9,7 +9,8 @@ from pyspark.sql import SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 import bigreg as br
-from tests.support import assert_same, sample, unavailable
+from tests.examples import run_page
+from tests.support import ROOT, assert_same, sample, unavailable
 
 row = pl.int_range(pl.len())
 DATA = sample(400).with_columns(
@@ -40,6 +41,7 @@ def spark():
         patch.setenv("PYSPARK_PYTHON", sys.executable)
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
         patch.setenv("SPARK_LOCAL_HOSTNAME", "127.0.0.1")
+        patch.chdir(ROOT)
         session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
         yield session
         session.stop()
@@ -106,3 +108,9 @@ def test_columns_that_spark_could_not_return_are_refused(frame, fits):
     for column, message in (("1 AS PRED", "ignores case"), ("INTERVAL 1 YEAR AS span", "return type")):
         with pytest.raises(br.DataError, match=message):
             fits[1].predict(frame.selectExpr("*", column))
+
+
+def test_the_manuals_example_runs(spark, tmp_path, monkeypatch):
+    # Spark resolves the example's path against the folder that it was started in.
+    monkeypatch.chdir(tmp_path)
+    assert run_page(ROOT / "docs" / "spark.md", tmp_path) == 1
