@@ -26,12 +26,13 @@ def _arrays(path: str) -> tuple:
     return frame[_predictors(path)].to_numpy(), frame["y"].to_numpy(), weights
 
 
-def polars_ds(path: str) -> list[float]:
+def polars_ds(path: str) -> object:
     from polars_ds import lin_reg
 
     fit = lin_reg(*_predictors(path), target="y", add_bias=True)
-    *slopes, intercept = _complete(path).select(fit).collect().item()
-    return [intercept, *slopes]
+    if (found := _complete(path).select(fit).collect().item()) is None:
+        return {"remark": " (gives null)"}
+    return [found[-1], *found[:-1]]
 
 
 def polars_ols(path: str) -> list[float]:

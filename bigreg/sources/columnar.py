@@ -13,10 +13,16 @@ import polars as pl
 
 from bigreg.errors import DataError, quoted
 from bigreg.formula.expressions import is_number, is_text
+from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows, reading
 from bigreg.sources.frames import lazy_batches
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.storage import File
+
+WIDE = 40
+"""From this many columns on, the sizes of the row groups are worth the time that pyarrow takes to load."""
+
+LARGE_GROUP_VALUES = 6_000_000
 
 
 class ColumnarSource(Source):
@@ -146,6 +152,18 @@ class ParquetSource(ColumnarSource):
         groups = (parquet.iter_batches(size, [group], columns) for group in range(parquet.num_row_groups))
         return parquet.schema_arrow, itertools.chain.from_iterable(groups)
 
+    def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        sizes = _group_sizes(file) if file.is_local and len(columns) >= WIDE else []
+        if max(sizes, default=0) * len(columns) < LARGE_GROUP_VALUES:
+            yield from super()._file_batches(file, columns)
+            return
+        # Streaming keeps several row groups in hand, which is too much when they are this large.
+        rows = self._scan(file).select(pl.selectors.by_name(columns))
+        spans = zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
+        with reading(file.name):
+            for group in read_ahead(rows.slice(*span).collect() for span in spans):
+                yield from group.iter_slices(batch_rows(len(columns)))
+
     def row_count(self) -> int | None:
         if not self.files[0].is_local:
             return None
@@ -170,6 +188,16 @@ class IpcSource(ColumnarSource):
             return reader.schema, iter(reader)
         reader = ipc.open_file(stream)
         return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+
+def _group_sizes(file: File) -> list[int]:
+    from pyarrow.parquet import read_metadata
+
+    from bigreg.sources.arrow import reading_arrow
+
+    with reading_arrow(file.name), file.open() as stream:
+        metadata = read_metadata(stream)
+    return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
 
 
 def _is_ipc_stream(file: File) -> bool:

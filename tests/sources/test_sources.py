@@ -9,6 +9,8 @@ import pyarrow.dataset as ds
 import pytest
 
 import bigreg as br
+from bigreg.sources import columnar
+from bigreg.sources.opening import open_source
 from tests.support import assert_same, by_term, sample
 
 FORMULA = "y ~ a * g + cw"
@@ -131,3 +133,13 @@ def test_a_file_that_is_listed_twice_brings_a_warning(tmp_path):
     sample().write_parquet(tmp_path / "d.parquet")
     with pytest.warns(br.BigregWarning, match="d.parquet 2 times"):
         assert br.fit([tmp_path / "d.parquet", tmp_path / "*.parquet"], "y ~ a").stats.n == 400
+
+
+def test_large_row_groups_are_read_one_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(columnar, "WIDE", 2)
+    monkeypatch.setattr(columnar, "LARGE_GROUP_VALUES", 10)
+    data = sample().rename({"a": "^x$"})
+    data.write_parquet(tmp_path / "d.parquet", row_group_size=70)
+    batches = list(open_source(tmp_path / "d.parquet").batches(["g", "^x$", "y"]))
+    assert len(batches) > 1
+    assert pl.concat(batches).equals(data[["g", "^x$", "y"]])

@@ -119,6 +119,8 @@ def _filled(codes: Codes, bounds: Positions, separator: int) -> Mask:
         return (some > SPACE) & (some != separator) & (some != QUOTE)
 
     starts = bounds[:-1]
+    if (filled := is_content(codes[starts])).all():
+        return filled
     last = np.maximum(bounds[1:] - 2, starts)
     last -= (codes[last] == RETURN) & (last > starts)
     filled = is_content(codes[starts + (codes[starts] == QUOTE)]) | is_content(codes[last])

@@ -25,7 +25,7 @@ _WIDENED: dict[type, type] = {pl.Int8: pl.Int16, pl.UInt8: pl.Int16, pl.UInt16: 
 
 class PostgresSource(DatabaseSource):
     dialect = POSTGRES
-    widest_summed = 40
+    widest_summed = 10
     most_items = 1600
 
     def __init__(self, uri: str, subject: Subject) -> None:
@@ -48,6 +48,8 @@ class PostgresSource(DatabaseSource):
             opened.append(cursor := opened[0].cursor())
             if verb == "read":
                 cursor.execute("SET TRANSACTION READ ONLY")
+                # Compiling hundreds of sums takes longer than it saves.
+                cursor.execute("SET LOCAL jit = off")
             yield cursor
             if verb != "read":
                 opened[0].commit()
