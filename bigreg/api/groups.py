@@ -13,7 +13,7 @@ from bigreg.api.results import Fit, Variables
 from bigreg.arrays import table
 from bigreg.errors import BigregError, DataError, ModelError, listed, warn
 from bigreg.formula.design import Variable
-from bigreg.formula.expressions import Selection, dtype_of
+from bigreg.formula.expressions import Selection, as_list, dtype_of
 from bigreg.formula.nodes import Column, Native
 from bigreg.linear.methods import Method, Methods, blocks_of, require_confidence, wants_holdout
 from bigreg.linear.model import Model
@@ -149,7 +149,7 @@ def fit_by(
     blocks = blocks_of(method)
     require_confidence(confidence)
     single = isinstance(by, str | pl.Expr) or not isinstance(by, Iterable)
-    keys: list[Any] = [by] if single else list(by)  # type: ignore[arg-type]
+    keys = as_list(by)
     if isinstance(source, Moments) or not keys:
         raise ModelError("br.fit_by needs rows, and at least one column in by=.")
     plan = make_plan(source, formula, options, keys, wants_holdout(blocks))

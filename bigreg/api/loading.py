@@ -1,6 +1,7 @@
 """The verb that opens saved files."""
 
 from bigreg.api.results import Fit
+from bigreg.api.saving import read_model
 from bigreg.moments.archive import damaged, read_archive
 from bigreg.moments.moments import Moments
 from bigreg.sources.paths import PathLike, file_at
@@ -9,8 +10,6 @@ from bigreg.sources.storage import StorageOptions
 
 def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Moments | Fit:
     """The `Moments` or the `Fit` that `save` wrote."""
-    from bigreg.api.saving import read_model
-
     file = file_at(path, storage_options)
     content = read_archive(file)
     try:

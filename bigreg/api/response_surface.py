@@ -14,6 +14,7 @@ from bigreg.api.results import Fit
 from bigreg.arrays import figures
 from bigreg.errors import FormulaError, ModelError, listed, warn
 from bigreg.formula.design import Design
+from bigreg.formula.expressions import as_list
 from bigreg.linear.methods import require_confidence
 from bigreg.linear.model import Model
 from bigreg.linear.quadratic_design import Quadratic
@@ -105,11 +106,7 @@ def response_surface(
     Categoricals, and the terms that `covariates` names, enter as they are.
     """
     require_confidence(confidence)
-    names = (
-        list(covariates)
-        if isinstance(covariates, Iterable) and not isinstance(covariates, str)
-        else covariates
-    )
+    names = as_list(covariates)
     missing = source._rules.missing if isinstance(source, Moments) else options.get("missing")
     if missing in ("pairwise", "mean"):
         raise ModelError('a factor and its square must come from whole rows. Use missing="listwise".')

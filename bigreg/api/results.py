@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import polars as pl
 
+from bigreg.api.saving import dump_model
 from bigreg.arrays import Floats
 from bigreg.errors import warn
 from bigreg.formula.dialects import TableName, dialect_named
-from bigreg.linear import remarks, tables
+from bigreg.formula.expressions import as_list
+from bigreg.linear import hypotheses, remarks, tables
+from bigreg.linear.effects import effects
 from bigreg.linear.model import Model
 from bigreg.moments import describe
 from bigreg.moments.archive import write_archive
@@ -133,26 +136,18 @@ class Fit(Printable):
 
     def test(self, hypothesis: str) -> pl.DataFrame:
         """The F test of linear equations in the coefficients, as in "a = 0, b = 2 * c"."""
-        from bigreg.linear.hypotheses import test
-
-        return test(self._model, hypothesis)
+        return hypotheses.test(self._model, hypothesis)
 
     def estimate(self, combination: str) -> pl.DataFrame:
         """A linear combination of the coefficients, as in "Intercept + 15 * girth", with its limits."""
-        from bigreg.linear.hypotheses import estimate
-
-        return estimate(self._model, combination)
+        return hypotheses.estimate(self._model, combination)
 
     def restrict(self, restrictions: str) -> Fit:
         """The least-squares fit under linear equations, as in "a + b = 1". Reads no rows."""
-        from bigreg.linear.hypotheses import restrict
-
-        return _warned(restrict(self._model, restrictions))
+        return _warned(hypotheses.restrict(self._model, restrictions))
 
     def effects(self, type: int = 2) -> pl.DataFrame:
         """The F test of each term, by sums of squares of Type 1, 2 or 3."""
-        from bigreg.linear.effects import effects
-
         return effects(self._model, type)
 
     def augment(
@@ -235,8 +230,6 @@ class Fit(Printable):
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write versioned JSON, all or nothing, which `br.load` opens. It holds no rows."""
-        from bigreg.api.saving import dump_model
-
         content = {"moments": self.moments._dump(), "fit": dump_model(self._model)}
         write_archive(self.moments._target(path, storage_options), content)
 
@@ -247,8 +240,7 @@ class Fit(Printable):
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:
-    lists = ([item] if isinstance(item, str) or not isinstance(item, Iterable) else item for item in terms)
-    return [name for names in lists for name in names]
+    return [name for item in terms for name in as_list(item)]
 
 
 def _warned(model: Model) -> Fit:

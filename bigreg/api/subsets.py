@@ -8,6 +8,7 @@ import polars as pl
 from bigreg.api.intake import problem_for
 from bigreg.errors import warn
 from bigreg.formula.design import Design
+from bigreg.formula.expressions import as_list
 from bigreg.linear.subsets import SubsetCriterion, Wanted, best_subsets, forced_terms, subset_warnings
 from bigreg.moments.plan import Options
 
@@ -27,7 +28,7 @@ def subsets(
     Every subset holds the terms of `include`. `sizes` lists the numbers of terms to consider.
     """
     wanted = Wanted.of(criterion, best, sizes)
-    names = list(include) if isinstance(include, Iterable) and not isinstance(include, str) else include
+    names = as_list(include)
 
     def checked(design: Design) -> Design:
         forced_terms(design, names)

@@ -3,10 +3,13 @@
 import argparse
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 from bigreg import __version__
 from bigreg.cli import commands
+from bigreg.linear.methods import NAMED
+from bigreg.linear.subsets import SubsetCriterion
+from bigreg.moments.rules import Missing
 
 _TYPES = {kind.__name__: kind for kind in (float, int, str, bool)}
 _FLAGS = {
@@ -47,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
         'shop.duckdb "price ~ log(cpu)" --table sales --json',
     )
     _add_model(fit)
-    methods = ["enter", "stepwise", "forward", "backward", "maxr", "minr"]
+    methods = list(NAMED)
     fit.add_argument("--method", choices=methods, type=str.lower, metavar="M", help=", ".join(methods))
     fit.add_argument("--residuals", metavar="OUT", help="write the rows with the 19 residual variables")
     fit.add_argument("--prefix", default="", help="put this before the names of those variables")
@@ -71,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
 
     subsets = command(commands.subsets, 'sales.csv "price ~ ." --criterion sbc --best 5')
     _add_model(subsets)
-    criteria = ["cp", "adj_r_squared", "aic", "sbc", "r_squared"]
+    criteria = get_args(SubsetCriterion)
     subsets.add_argument("--criterion", choices=criteria, default="cp", metavar="C", help=", ".join(criteria))
     subsets.add_argument(
         "--best", type=int, default=10, metavar="N", help="how many; for r_squared, of each size"
@@ -104,7 +107,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     rows.add_argument("--case-weight", metavar="COLUMN", help="a row stands for this many cases")
     rows.add_argument("--reg-weight", metavar="COLUMN", help="a row's variance is divided by this")
     rows.add_argument("--fit-on", metavar="SQL", help="fit only the rows that meet this condition")
-    rows.add_argument("--missing", choices=["listwise", "pairwise", "mean"], help="listwise by default")
+    rows.add_argument("--missing", choices=get_args(Missing), help="listwise by default")
 
 
 def _add_source(command: argparse.ArgumentParser) -> None:

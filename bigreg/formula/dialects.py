@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from bigreg.errors import DataError, ModelError, listed, quoted
@@ -100,3 +100,8 @@ def names_in(sql: str) -> set[str]:
     skipped = r"'(?:[^']|'')*'|--[^\n]*|/\*.*?\*/|\w+\s*\("
     words = re.findall(rf"{skipped}|({_NAME}|`(?:[^`]|``)+`|\w+)", sql, re.DOTALL)
     return {(w[1:-1].replace(w[0] * 2, w[0]) if w[0] in '"`' else w).lower() for w in words if w}
+
+
+def columns_named_in(sql: str, columns: Iterable[str]) -> list[str]:
+    words = names_in(sql)
+    return [name for name in columns if name.lower() in words]

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from typing import Any
 
 import polars as pl
 
@@ -15,6 +16,11 @@ from bigreg.formula.parser import Scope
 Selection = str | pl.Expr | Iterable[str | pl.Expr]
 
 _PRINTED = re.compile(r'col\("(?P<column>.*?)"\)|(?P<text>"[^"]*")|\)(?P<operator> \S+ )\(|dyn \w+: |[][]')
+
+
+def as_list(option: object) -> list[Any]:
+    """An option that takes one item or several. It spends a generator, so call it once."""
+    return [option] if isinstance(option, str | pl.Expr) or not isinstance(option, Iterable) else list(option)
 
 
 def readable(expression: pl.Expr | str) -> str:
@@ -42,10 +48,8 @@ def variables_of(
     selection: Selection, role: str, scope: Scope, schema: pl.Schema, reserved: Collection[str] = ()
 ) -> list[Variable]:
     """The variables that an option names. A selector passes over the `reserved` columns."""
-    if isinstance(selection, str | pl.Expr) or not isinstance(selection, Iterable):
-        selection = [selection]
     variables = []
-    for item in selection:
+    for item in as_list(selection):
         if isinstance(item, str):
             variables.append(scope.variable(known_column(item, role, scope.columns)))
         elif not isinstance(item, pl.Expr):

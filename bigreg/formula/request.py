@@ -12,7 +12,7 @@ import polars as pl
 
 from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, suggestion
 from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Variable, too_many_columns
-from bigreg.formula.expressions import Selection, dtype_of, is_number, is_text, variables_of
+from bigreg.formula.expressions import Selection, as_list, dtype_of, is_number, is_text, variables_of
 from bigreg.formula.nodes import Call, Column, Node, columns_of, leaves
 from bigreg.formula.parser import Formula, Scope, columns_in, parse_formula, parse_terms
 
@@ -127,7 +127,7 @@ def find_terms(design: Design, names: str | Iterable[str], role: str) -> list[Te
     known |= {name: list(terms) for name, terms in design.groups.items()}
     own = {term: term for term in design.terms}
     found: list[Term] = []
-    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+    for name in as_list(names):
         if not isinstance(name, str):
             raise ModelError(f"{role} takes the names of terms, not {type(name).__name__}.")
         try:
@@ -156,13 +156,9 @@ def _formula(
         return Formula(responses, scope.terms_beside(responses), None, {})
     taken = {*reserved, *columns_of(*(response.nodes[0] for response in responses))}
     terms = [Term((variable,)) for variable in variables_of(request.x, "x=", scope, schema, taken)]
-    if not terms and any(isinstance(item, pl.Expr) for item in _items(request.x)):
+    if not terms and any(isinstance(item, pl.Expr) for item in as_list(request.x)):
         raise FormulaError("x= selects no column. For the intercept alone, pass x=[].")
     return Formula(responses, list(dict.fromkeys(terms)), None, {})
-
-
-def _items(selection: Selection) -> Iterable[str | pl.Expr]:
-    return [selection] if isinstance(selection, str | pl.Expr) else selection
 
 
 def _completed(request: Request, formula: Formula, base: Design) -> Design:

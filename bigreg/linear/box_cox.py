@@ -24,7 +24,7 @@ from bigreg.formula.nodes import Node, Number, call
 from bigreg.linear import remarks
 from bigreg.linear.methods import require_number
 from bigreg.linear.problem import Problem
-from bigreg.linear.solution import EXACT, is_constant, screen
+from bigreg.linear.solution import EXACT, is_constant, residual_sizes, screen
 
 MAX_POWER = 10
 MAX_POWERS = 201
@@ -85,10 +85,7 @@ class Profile:
             raise ModelError("the response is constant, so no power is best.")
         self._log_mean = at.mean[-1 if problem.moments._rules.reg_weight else y] * at.weight / at.cases
         norms = np.linalg.norm(reduced.residual, axis=0)
-        sizes = problem.sizes[columns] + problem.sizes[reduced.kept] @ np.abs(
-            reduced.inverse @ reduced.fitted
-        )
-        self._exact = norms <= EXACT * sizes
+        self._exact = norms <= EXACT * residual_sizes(problem, reduced, columns.tolist())
         if self._exact.sum() > 1:
             raise ModelError("the terms fit several powers of the response exactly, so none is best.")
         self._r_squared = 1 - norms**2 / problem.squares[columns]

@@ -12,6 +12,9 @@ from bigreg.errors import ModelError
 from bigreg.linear.problem import Problem
 from bigreg.linear.solution import is_constant, solve
 
+MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
+"""What a table of subsets or of a path's steps shows."""
+
 
 @dataclass(frozen=True)
 class Criteria:

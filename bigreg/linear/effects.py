@@ -17,7 +17,7 @@ from bigreg.formula.design import Family, Term
 from bigreg.linear.aliasing import Reduced
 from bigreg.linear.model import Model
 from bigreg.linear.problem import Problem
-from bigreg.linear.solution import EXACT, Solution, screen
+from bigreg.linear.solution import Solution, residual_rounding, screen
 from bigreg.linear.sum_coding import sum_coded
 
 
@@ -56,8 +56,8 @@ def f_tests(solution: Solution, gains: Sequence[Gain]) -> dict[str, Floats]:
 
 def _sums_of_squares(solution: Solution, factors: Iterable[Floats]) -> Floats:
     """In an exact fit, those that are only rounding are 0."""
-    squares, sizes = np.array([np.sum(factor**2) for factor in factors]), solution.problem.sizes
-    rounding = EXACT * (sizes[solution.problem.y] + np.abs(solution.slopes) @ sizes[solution.kept])
+    squares = np.array([np.sum(factor**2) for factor in factors])
+    rounding = residual_rounding(solution.problem, solution.slopes, solution.kept)
     return squares if solution.sse else np.where(squares > rounding**2, squares, 0)
 
 

@@ -27,7 +27,7 @@ from bigreg.linear.equations import (
     is_constant_form,
 )
 from bigreg.linear.model import Model
-from bigreg.linear.solution import EXACT, Solution, solve
+from bigreg.linear.solution import EXACT, Solution, residual_rounding, solve
 from bigreg.linear.tables import inference, wald
 from bigreg.moments.sums import triangular
 
@@ -79,8 +79,7 @@ def restrict(model: Model, text: str) -> Model:
     equations.extend(_new_equations(solution, text).rows.values())
     free = solve(solution.problem, solution.terms)
     theta, root, loss = _substituted(free, equations)
-    sizes = solution.problem.sizes
-    rounding = EXACT * (sizes[solution.problem.y] + np.abs(theta[free.intercept :]) @ sizes[free.kept])
+    rounding = residual_rounding(solution.problem, theta[free.intercept :], free.kept)
     sse = free.sse + loss if math.sqrt(loss) > rounding else free.sse
     explained = free.total - sse if abs(free.total - sse) > EXACT * free.total else 0.0
     singles = (equations.reduced(_centred(free, {j: Fraction(1)})) for j in range(len(theta)))
@@ -128,7 +127,7 @@ def _parser(solution: Solution, text: str) -> EquationParser:
 
 
 def _centred(solution: Solution, form: Form) -> Form:
-    """`Solution.centred`, in exact arithmetic."""
+    """A sum of the coefficients → the sum of θ that has the same value."""
     if not solution.intercept or 0 not in form:
         return form
     return combined(form, {j: Fraction(mean) for j, mean in enumerate(solution.centre, start=1)}, -form[0])

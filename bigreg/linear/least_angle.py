@@ -14,7 +14,7 @@ import numpy as np
 from bigreg.arrays import Floats
 from bigreg.errors import ModelError, listed
 from bigreg.linear.aliasing import ROUNDING
-from bigreg.linear.rounding import residual_rounding
+from bigreg.linear.solution import residual_rounding
 from bigreg.linear.standardised import Standardised, Trace
 
 TIED = 1e-11

@@ -18,7 +18,7 @@ from bigreg.linear.equations import CONSTANT, Echelon, EquationParser, as_arrays
 from bigreg.linear.hypotheses import hypothesis_of
 from bigreg.linear.multivariate_tests import Eigenvalues, Outcome, four_tests
 from bigreg.linear.problem import Problem
-from bigreg.linear.solution import solve
+from bigreg.linear.solution import residual_sizes, solve
 from bigreg.linear.sum_coding import sum_coded
 from bigreg.moments.sums import triangular
 
@@ -60,7 +60,7 @@ class Manova:
         self._solution = solve(problem, problem.design.terms)
         self._reduced = Layers(problem, problem.design.terms).reduced
         self._slopes = self._reduced.inverse @ self._reduced.fitted
-        sizes = problem.sizes[problem.y :] + problem.sizes[self._reduced.kept] @ np.abs(self._slopes)
+        sizes = residual_sizes(problem, self._reduced, range(problem.y, len(problem.names)))
         self._sizes = sizes @ np.abs(transform)
         self._lost = False
 

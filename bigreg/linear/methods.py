@@ -7,7 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Literal, get_args
 
+import numpy as np
+
+from bigreg.arrays import Floats
 from bigreg.errors import ModelError, listed, quoted, suggestion
+from bigreg.formula.expressions import as_list
 
 Criterion = Literal["aic", "aicc", "sbc", "cp", "adj_r_squared", "cv", "holdout"]
 TOLERANCE = 1e-4
@@ -16,6 +20,15 @@ TOLERANCE = 1e-4
 def require_number(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
         raise ModelError(f"{name}= must be a number from {low:g} to {high:g}, not {value!r}.")
+
+
+def numbers_up_to(name: str, given: object, high: float, example: str) -> Floats:
+    """An option that takes one number from 0 to `high`, or several."""
+    if not (values := as_list(given)):
+        raise ModelError(f"{name}= is empty. Give {example}.")
+    for value in values:
+        require_number(name, value, 0, high)
+    return np.array(values, np.float64)
 
 
 def require_confidence(confidence: object) -> None:
@@ -121,7 +134,7 @@ class Stepwise(Search):
 
 
 Methods = str | Method | Sequence[str | Method] | None
-_NAMED = {kind.__name__.lower(): kind for kind in (Enter, Stepwise, Forward, Backward, MaxR, MinR)}
+NAMED = {kind.__name__.lower(): kind for kind in (Enter, Stepwise, Forward, Backward, MaxR, MinR)}
 
 
 def blocks_of(method: Methods) -> list[Method] | None:
@@ -138,9 +151,9 @@ def _block(method: object) -> Method:
         return method
     if not isinstance(method, str):
         raise ModelError(f"method= takes a name, an object such as br.Stepwise(), or a list; not {method!r}.")
-    if method.lower() not in _NAMED:
-        raise ModelError(f"there is no method {quoted(method)}. {suggestion(method, _NAMED)}")
-    return _NAMED[method.lower()]()
+    if method.lower() not in NAMED:
+        raise ModelError(f"there is no method {quoted(method)}. {suggestion(method, NAMED)}")
+    return NAMED[method.lower()]()
 
 
 def wants_holdout(blocks: Sequence[Method] | None) -> bool:

@@ -13,18 +13,16 @@ from bigreg.arrays import Floats, table
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import INTERCEPT
 from bigreg.linear import remarks
-from bigreg.linear.criteria import Criteria
+from bigreg.linear.criteria import MEASURES, Criteria
 from bigreg.linear.methods import require_count
 from bigreg.linear.model import Model
 from bigreg.linear.problem import Problem
-from bigreg.linear.rounding import residual_rounding
-from bigreg.linear.solution import Solution
+from bigreg.linear.solution import Solution, residual_rounding
 from bigreg.linear.standardised import Standardised, Trace
 from bigreg.linear.validation import fold_splits
 from bigreg.moments.sums import triangular
 
 Tracer = Callable[[Standardised], Trace]
-MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
 
 
 @dataclass(frozen=True, eq=False)

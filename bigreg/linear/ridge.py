@@ -2,23 +2,15 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from bigreg.arrays import Floats
-from bigreg.errors import ModelError
 from bigreg.linear import remarks
-from bigreg.linear.methods import require_number
+from bigreg.linear.methods import numbers_up_to
 from bigreg.linear.standardised import Standardised, Trace
 from bigreg.moments.rows import LARGEST
 
 
 def ridge_constants(k: float | Iterable[float]) -> Floats:
-    values = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
-    if not values:
-        raise ModelError("k= is empty. Give one ridge constant or several, as in k=[0, 0.01, 0.1].")
-    for value in values:
-        require_number("k", value, 0, LARGEST)
-    return np.array(values, np.float64)
+    return numbers_up_to("k", k, LARGEST, "one ridge constant or several, as in k=[0, 0.01, 0.1]")
 
 
 def ridge_trace(data: Standardised, k: Floats) -> Trace:

@@ -110,13 +110,6 @@ class Solution:
             result[0] -= self.centre @ centred[1:]
         return result
 
-    def centred(self, contrasts: Floats) -> Floats:
-        """Rows that combine the coefficients → rows that combine θ to the same values."""
-        result = contrasts.copy()
-        if self.intercept:
-            result[:, 1:] -= np.outer(contrasts[:, 0], self.centre)
-        return result
-
     @cached_property
     def estimates(self) -> Floats:
         return self.uncentred(self.theta)
@@ -155,6 +148,17 @@ def screen(problem: Problem, columns: Sequence[int], trailing: Sequence[int] = (
     return reduced._replace(kept=[columns[j] for j in reduced.kept])
 
 
+def residual_sizes(problem: Problem, reduced: Reduced, trailing: Sequence[int]) -> Floats:
+    """For each trailing column of `screen`, what the rounding of its residual is proportional to."""
+    slopes = reduced.inverse @ reduced.fitted
+    return problem.sizes[list(trailing)] + problem.sizes[reduced.kept] @ np.abs(slopes)
+
+
+def residual_rounding(problem: Problem, slopes: Floats, columns: Sequence[int]) -> Floats:
+    """The norm of the residual that rounding alone may leave, for each row of slopes on these columns."""
+    return EXACT * (problem.sizes[problem.y] + np.abs(slopes) @ problem.sizes[list(columns)])
+
+
 def is_constant(problem: Problem, column: int) -> bool:
     return bool(math.sqrt(problem.squares[column]) <= EXACT * problem.sizes[column])
 
@@ -168,8 +172,7 @@ def solve(problem: Problem, terms: Iterable[Term]) -> Solution:
     sse, explained = float(np.sum(residual**2)), float(np.sum(fitted**2))
     if is_constant(problem, y):
         slopes, sse, explained = np.zeros_like(slopes), 0.0, 0.0
-    rounding = EXACT * (problem.sizes[y] + np.abs(slopes) @ problem.sizes[kept])
-    if math.sqrt(sse) <= rounding or len(kept) + problem.intercept >= at.rows:
+    if math.sqrt(sse) <= residual_rounding(problem, slopes, kept) or len(kept) + problem.intercept >= at.rows:
         sse = 0.0
     if not problem.intercept:
         return Solution(problem, ordered, kept, factor, slopes, inverse, sse, explained)

@@ -17,14 +17,13 @@ from bigreg.formula.design import Design, Term
 from bigreg.formula.request import find_terms
 from bigreg.linear import remarks
 from bigreg.linear.branching import Nodes, Sets, search
-from bigreg.linear.criteria import Criteria
+from bigreg.linear.criteria import MEASURES, Criteria
 from bigreg.linear.methods import require_count
 from bigreg.linear.problem import Problem
-from bigreg.linear.solution import EXACT, screen, solve
+from bigreg.linear.solution import EXACT, residual_sizes, screen, solve
 
 SubsetCriterion = Literal["cp", "adj_r_squared", "aic", "sbc", "r_squared"]
 MAX_CANDIDATES = 40
-MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
 
 
 @dataclass(frozen=True)
@@ -145,9 +144,7 @@ class _Candidates:
         reduced = screen(problem, self._columns(sorted(self.forced)), trailing)
         scale = np.append(np.sqrt(problem.squares[trailing[:-1]]), 1)
         scale[scale == 0] = 1
-        sizes = problem.sizes[trailing] + problem.sizes[reduced.kept] @ np.abs(
-            reduced.inverse @ reduced.fitted
-        )
+        sizes = residual_sizes(problem, reduced, trailing)
         factor = np.linalg.qr(reduced.residual / scale, mode="r")
         rank = len(reduced.kept) + problem.intercept
         fields = (factor, sizes / scale, np.arange(len(self.units)), 0, 0, rank, 0.0)

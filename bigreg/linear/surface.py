@@ -15,10 +15,9 @@ import polars as pl
 from bigreg.arrays import Floats, table
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.linear.effects import Layers, f_tests
-from bigreg.linear.methods import require_number
+from bigreg.linear.methods import numbers_up_to
 from bigreg.linear.quadratic_design import Quadratic
-from bigreg.linear.rounding import residual_rounding
-from bigreg.linear.solution import Solution
+from bigreg.linear.solution import Solution, residual_rounding
 from bigreg.linear.sphere import highest_on_sphere
 
 GOALS = {"maximum": 1, "minimum": -1}
@@ -167,9 +166,4 @@ class Surface:
 def _checked_radii(radii: float | Iterable[float] | None) -> Floats:
     if radii is None:
         return np.arange(11) / 10
-    values = list(radii) if isinstance(radii, Iterable) and not isinstance(radii, str) else [radii]
-    if not values:
-        raise ModelError("radii= is empty. Give one coded distance or several, as in radii=[0.5, 1].")
-    for value in values:
-        require_number("radii", value, 0, MAX_RADIUS)
-    return np.array(values, np.float64)
+    return numbers_up_to("radii", radii, MAX_RADIUS, "one coded distance or several, as in radii=[0.5, 1]")

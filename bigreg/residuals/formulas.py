@@ -23,6 +23,7 @@ import numpy as np
 from bigreg.distributions import t_quantile
 from bigreg.errors import ModelError, quoted, suggestion
 from bigreg.formula.arithmetic import parse_arithmetic
+from bigreg.formula.expressions import as_list
 from bigreg.formula.nodes import Node
 from bigreg.linear.model import Model
 
@@ -137,11 +138,7 @@ def outputs_of_each(
     offers = [_offered(model) for model in models]
     if not isinstance(prefix, str):
         raise ModelError(f"prefix= takes text, not {type(prefix).__name__}.")
-    if variables is None:
-        variables = DEFAULT
-    chosen = (
-        [variables] if isinstance(variables, str) or not isinstance(variables, Iterable) else [*variables]
-    )
+    chosen = as_list(DEFAULT if variables is None else variables)
     for variable in chosen:
         if not isinstance(variable, str) or not any(variable in offer for offer in offers):
             raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, offers[0])}")

@@ -8,14 +8,13 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from bigreg.errors import BigregError, DataError, listed
-from bigreg.sources.base import Source, batch_rows, first_line
+from bigreg.errors import BigregError, DataError
+from bigreg.sources.base import Source, batch_rows, first_line, require_distinct
 from bigreg.sources.storage import File
 
 
 def polars_schema(schema: pa.Schema, name: str) -> pl.Schema:
-    if repeated := [column for column in dict.fromkeys(schema.names) if schema.names.count(column) > 1]:
-        raise DataError(f"{name} has more than one column called {listed(repeated)}.")
+    require_distinct(schema.names, name)
     return _frame(schema.empty_table()).schema
 
 

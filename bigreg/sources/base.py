@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
 
 import polars as pl
 
-from bigreg.errors import DataError, FormulaError, quoted
+from bigreg.errors import DataError, FormulaError, listed, quoted
 from bigreg.sources.storage import File
 
 BATCH_ROWS = 131_072
@@ -101,6 +102,11 @@ class Source(ABC):
     def require_another_pass(self) -> None:
         """Refuse now if `batches` cannot run again."""
         return
+
+
+def require_distinct(columns: Iterable[str], source: str) -> None:
+    if repeated := [name for name, times in Counter(columns).items() if times > 1]:
+        raise DataError(f"{source} has more than one column called {listed(repeated)}.")
 
 
 def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:

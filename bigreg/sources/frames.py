@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from bigreg.errors import DataError, listed, quoted
-from bigreg.sources.base import Source, batch_rows, first_line, reading
+from bigreg.errors import DataError, quoted
+from bigreg.sources.base import Source, batch_rows, first_line, reading, require_distinct
 from bigreg.sources.storage import File
 
 
@@ -87,10 +87,7 @@ class PandasSource(Source):
     def __init__(self, frame: Any) -> None:
         self._frame = frame.copy(deep=False)
         self._positions = {str(name): i for i, name in enumerate(frame.columns)}
-        if len(self._positions) < len(frame.columns):
-            names = [str(name) for name in frame.columns]
-            repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
-            raise DataError(f"{self.name} has more than one column called {listed(repeated)}.")
+        require_distinct(map(str, frame.columns), self.name)
 
     @cached_property
     def schema(self) -> pl.Schema:

@@ -19,8 +19,8 @@ from pyspark.sql import functions, types
 from pyspark.sql.pandas.types import to_arrow_type
 
 from bigreg.errors import BigregError, DataError, listed, printable
-from bigreg.formula.dialects import names_in
-from bigreg.sources.base import CHOSEN, Source, conformed, first_line
+from bigreg.formula.dialects import columns_named_in
+from bigreg.sources.base import CHOSEN, Source, conformed, first_line, require_distinct
 from bigreg.sources.distributed import DistributedSource, Partition, T
 from bigreg.sources.storage import File
 
@@ -43,8 +43,7 @@ class SparkSource(DistributedSource):
             self._schema = pl.Schema({field.name: _dtype(field.dataType) for field in frame.schema})
             paths = map(urlparse, frame.inputFiles())
         self.files = [File.at(unquote(path.path)) for path in paths if path.scheme == "file"]
-        if repeated := [name for name in self._schema if names.count(name) > 1]:
-            raise DataError(f"{self.name} has more than one column called {listed(repeated)}.")
+        require_distinct(names, self.name)
 
     def __getstate__(self) -> dict[str, Any]:
         """Executors need its name and schema, and cannot hold the frame."""
@@ -84,8 +83,7 @@ class SparkSource(DistributedSource):
         return tested, pl.col(CHOSEN)
 
     def condition_columns(self, sql: str) -> list[str]:
-        words = names_in(sql)
-        return [name for name in self._schema if name.lower() in words]
+        return columns_named_in(sql, self._schema)
 
     def _by_position(self, columns: Iterable[str]) -> Any:
         position = {name: f"c{i}" for i, name in enumerate(self._schema)}

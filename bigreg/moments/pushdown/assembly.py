@@ -113,7 +113,7 @@ class Assembly:
                 factor[:, j] -= origin[j] * factor[:, gap]
                 offset[j] -= origin[j] * offset[gap]
         minimum, maximum = np.zeros(len(cells)), np.ones(len(cells))
-        minimum[:width], maximum[:width] = (extreme[:width] for extreme in _ranges(groups))
+        minimum[:width], maximum[:width] = (extreme[:width] for extreme in ranges(groups))
         cases = sum(group.cases for group in groups)
         return Sums(
             cells, Location(rows, cases, float(weight), *two_sum(origin, offset), minimum, maximum), factor
@@ -144,7 +144,7 @@ class Assembly:
             float(np.min(squares[varying] / raw_squares[varying], initial=1)), rounding
         )
         mean, products = self._shift[:, None] + offset, raw - totals * offset.T
-        return Pairs(self._layout.dense, *_ranges(groups), cases, weight, mean, squares, products)
+        return Pairs(self._layout.dense, *ranges(groups), cases, weight, mean, squares, products)
 
 
 def _rounding(rows: int) -> float:
@@ -152,7 +152,7 @@ def _rounding(rows: int) -> float:
     return 1e-16 * (1 + math.sqrt(rows) / 3)
 
 
-def _ranges(groups: Sequence[Group]) -> tuple[Floats, Floats]:
+def ranges(groups: Sequence[Group]) -> tuple[Floats, Floats]:
     return np.min([group.minimum for group in groups], axis=0), np.max(
         [group.maximum for group in groups], axis=0
     )

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from bigreg.arrays import Floats
 from bigreg.errors import DataError, ModelError, quoted, warn
@@ -12,7 +11,7 @@ from bigreg.formula.design import Variable
 from bigreg.formula.nodes import Column, is_native
 from bigreg.moments import conditioning
 from bigreg.moments.plan import Plan
-from bigreg.moments.pushdown.assembly import Assembly, UnusableRows
+from bigreg.moments.pushdown.assembly import Assembly, UnusableRows, ranges
 from bigreg.moments.pushdown.query import MAX_GROUPS, Group, SumQuery
 from bigreg.moments.rows import Fitted
 from bigreg.moments.rules import columns_read
@@ -40,21 +39,17 @@ def pushed_down(plan: Plan, source: DatabaseSource) -> Outcome:
         return _streamed(plan, source, obstacle)
     if not plan.pushdown and len(plan.design.parts) > source.widest_summed:
         return _streamed(plan, source, "that is faster for so many columns")
-    batches = list(source.batches(plan.columns, PILOT_ROWS))
-    if not plan.pushdown and sum(batch.height for batch in batches) < PILOT_ROWS:
+    first = source.gathered(source.selecting(plan.columns, PILOT_ROWS))
+    if not plan.pushdown and first.height < PILOT_ROWS:
         return _streamed(plan, source, "they are few")
     # The database would hold a set of sums for each value of an identifier before any limit applied.
-    keys = columns_read(*plan.design.factors.values())
-    if (
-        batches
-        and keys
-        and len(set(zip(*map(pl.concat(batches).get_column, keys), strict=True))) > MAX_GROUPS
-    ):
+    keys = map(first.get_column, columns_read(*plan.design.factors.values()))
+    if len(set(zip(*keys, strict=True))) > MAX_GROUPS:
         return _streamed(plan, source, _MANY_GROUPS)
-    pilot = plan.reader.fitted(plan.reader.read(pl.concat(batches), 0))[0] if batches else None
-    if not plan.pushdown and pilot and not _looks_safe(pilot):
-        return _streamed(plan, source, _ILL_CONDITIONED)
+    pilot = plan.reader.fitted(plan.reader.read(first, 0))[0] if first.height else None
     shift = _medians(pilot) if pilot else np.zeros(len(plan.design.parts))
+    if not plan.pushdown and pilot and not _looks_safe(pilot, shift):
+        return _streamed(plan, source, _ILL_CONDITIONED)
     try:
         return _summed(plan, source, shift, may_retry=bool(plan.pushdown))
     except UnusableRows:
@@ -129,11 +124,11 @@ def _medians(pilot: Fitted) -> Floats:
     return np.array([values[len(values) // 2] if len(values) else 0.0 for values in present])
 
 
-def _looks_safe(pilot: Fitted) -> bool:
+def _looks_safe(pilot: Fitted, shift: Floats) -> bool:
     values = np.array(pilot.rows.parts)
     if len(pilot.gaps) or pilot.rows.size < 10 * len(values):
         return True
-    values -= _medians(pilot)[:, None]
+    values -= shift[:, None]
     centred = values - values.mean(axis=1, keepdims=True)
     return conditioning.is_safe(centred @ centred.T, np.sum(values**2, axis=1), np.zeros((len(values), 0)))
 
@@ -145,5 +140,5 @@ def _better_shift(groups: list[Group], shift: Floats) -> Floats | None:
     products = np.sum([group.products for group in chosen], axis=0)
     if not chosen or not (products[0, 1:] ** 2 > 0.9 * weight * products.diagonal()[1:]).any():
         return None
-    low, high = np.min([g.minimum for g in chosen], axis=0), np.max([g.maximum for g in chosen], axis=0)
+    low, high = ranges(chosen)
     return np.where(low == high, low, shift + products[0, 1:] / weight)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +103,7 @@ class SumQuery:
         shifted = [
             joined("-", [v, self._compiler.literal(s)]) for v, s in zip(kept, self._shift, strict=True)
         ]
-        weight = when(keep, reduce(lambda a, b: joined("*", [a, b]), weights)) if weights else None
+        weight = when(keep, joined("*", weights)) if weights else None
         scaled = [joined("*", [weight, value]) for value in shifted] if weight else shifted
         yield sql("sum({0})", weight) if weight else _count(keep)
         yield from (sql("sum({0})", value) for value in scaled)
@@ -112,17 +111,17 @@ class SumQuery:
             yield from (sql("sum({0} * {1})", left, right) for right in shifted[j:])
 
     def run(self) -> list[Group]:
-        frame = pl.concat([pl.DataFrame(schema=self.select.schema), *self._source.run(self.select)])
+        frame = self._source.gathered(self.select)
         keys = frame.columns[: self.select.groups]
         # A fixed order of the groups gives the same rounding each time.
         frame = frame.sort(keys) if keys else frame
         codes = {key: codes_of(Column(f"key {i}"), frame) for i, key in enumerate(self._keyed)}
         figures = frame.drop(keys).fill_null(0.0).to_numpy()
-        flags = frame.select(pl.lit(True).alias("_"), *keys[len(codes) :]).head(frame.height).to_dicts()
+        flags = {name: frame[name].to_list() for name in keys[len(codes) :]}
         return [
             self._group(
                 {key: levels[index[i]] if index[i] >= 0 else None for key, (index, levels) in codes.items()},
-                flags[i if len(keys) > len(codes) else 0],
+                {name: values[i] for name, values in flags.items()},
                 figures[i],
             )
             for i in range(frame.height)

@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from bigreg.errors import DataError, printable
 from bigreg.formula.dialects import DUCKDB
-from bigreg.sources.base import batch_rows, conformed, first_line
+from bigreg.sources.base import batch_rows, conformed, first_line, require_distinct
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
 from bigreg.sources.storage import File
 
@@ -75,7 +75,7 @@ class DuckSource(DatabaseSource):
         with self._connected() as connection:
             rows = self._rows(connection)
             kinds = dict(zip(rows.columns, rows.types, strict=True))
-            self._require_distinct([name.lower() for name in rows.columns])
+            require_distinct(map(str.lower, rows.columns), self.name)
             reads = {name: _readable(DUCKDB.identifier(name), kind) for name, kind in kinds.items()}
             empty = rows.project(", ".join(reads.values())).limit(0).to_arrow_table()
             dtypes = pl.DataFrame(empty.rename_columns([str(i) for i in range(len(reads))])).dtypes
@@ -126,15 +126,8 @@ class DuckSource(DatabaseSource):
 
     def _store(self, parquet: str) -> None:
         create = "CREATE OR REPLACE TABLE" if self._subject.replace else "CREATE TABLE"
-        new = [file.path for file in self.files if not os.path.exists(file.path)]
-        try:
-            with self._connected("write") as connection:
-                connection.execute(f"{create} {self._relation} AS FROM read_parquet({DUCKDB.text(parquet)})")
-        except BaseException:
-            for path in new:
-                with suppress(OSError):
-                    os.remove(path)
-            raise
+        with self._connected("write") as connection:
+            connection.execute(f"{create} {self._relation} AS FROM read_parquet({DUCKDB.text(parquet)})")
 
 
 class RelationSource(DuckSource):

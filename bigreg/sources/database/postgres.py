@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from bigreg.errors import DataError, import_extra, printable
 from bigreg.formula.dialects import POSTGRES
-from bigreg.sources.base import Source, batch_rows, conformed
+from bigreg.sources.base import Source, batch_rows, conformed, require_distinct
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, is_sorted
 
 _AS_THEY_ARE = (
@@ -69,7 +69,7 @@ class PostgresSource(DatabaseSource):
     def _describe(self) -> dict[str, Stored]:
         with self._cursor() as cursor:
             names = _fetched(cursor, f"SELECT * FROM {self._relation} LIMIT 0").column_names
-            self._require_distinct(names)
+            require_distinct(names, self.name)
             columns = [POSTGRES.identifier(name) for name in names]
             # COALESCE sees through a domain to its base type.
             types = ", ".join(f"pg_typeof(COALESCE(t.{column}, NULL))" for column in columns)

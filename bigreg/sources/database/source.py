@@ -8,13 +8,14 @@ import re
 import tempfile
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import polars as pl
 
-from bigreg.errors import DataError, listed, quoted
-from bigreg.formula.dialects import Dialect, names_in
+from bigreg.errors import DataError, quoted
+from bigreg.formula.dialects import Dialect, columns_named_in, names_in
 from bigreg.formula.sql import chained
 from bigreg.sources.base import CHOSEN, Source, first_line
 from bigreg.sources.storage import File
@@ -116,10 +117,6 @@ class DatabaseSource(Source):
             text += f" GROUP BY {', '.join(str(i + 1) for i in range(select.groups))}"
         return text if select.limit is None else f"{text} LIMIT {select.limit}"
 
-    def _require_distinct(self, names: Sequence[str]) -> None:
-        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-            raise DataError(f"{self.name} has more than one column called {listed(repeated)}.")
-
     def number(self, name: str) -> str:
         """The column as a double, with NULL for NaN."""
         column = self.columns[name]
@@ -131,9 +128,16 @@ class DatabaseSource(Source):
         column = self.columns[name]
         return self.dialect.as_text(column.read) if column.dtype == pl.String else column.read
 
-    def batches(self, columns: Sequence[str], limit: int | None = None) -> Iterator[pl.DataFrame]:
+    def selecting(self, columns: Sequence[str], limit: int | None = None) -> Select:
         schema = pl.Schema({name: self.columns[name].dtype for name in columns})
-        return self.run(Select([self.columns[name].read for name in columns], schema, limit=limit))
+        return Select([self.columns[name].read for name in columns], schema, limit=limit)
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return self.run(self.selecting(columns))
+
+    def gathered(self, select: Select) -> pl.DataFrame:
+        """All the rows of a query that has a limit."""
+        return pl.concat(list(self.run(select)) or [pl.DataFrame(schema=select.schema)])
 
     def _with(self, columns: Mapping[str, Stored]) -> Self:
         changed = copy.copy(self)
@@ -150,8 +154,7 @@ class DatabaseSource(Source):
         """Only an engine that would let an aggregate collapse the rows has anything to do."""
 
     def condition_columns(self, sql: str) -> list[str]:
-        words = names_in(sql)
-        return [name for name in self.columns if name.lower() in words]
+        return columns_named_in(sql, self.columns)
 
     def fingerprint(self) -> None:
         """A write to any other table changes the file too, so its time proves nothing."""
@@ -183,11 +186,21 @@ class DatabaseSource(Source):
                     spool = os.path.join(folder, "rows.parquet")
                     # Parquet has no such integer, so it would arrive as bytes.
                     frame.cast({pl.Int128: pl.Decimal(38, 0)}).sink_parquet(spool, compression="lz4")
-                    self._store(spool)
+                    self._store_or_leave_no_file(spool)
             except (OSError, pl.exceptions.PolarsError) as error:
                 raise DataError(f"cannot write {self.name}: {first_line(error)}") from error
 
         return sink
+
+    def _store_or_leave_no_file(self, parquet: str) -> None:
+        new = [file.path for file in self.files if not os.path.exists(file.path)]
+        try:
+            self._store(parquet)
+        except BaseException:
+            for path in new:
+                with suppress(OSError):
+                    os.remove(path)
+            raise
 
     def _reads(self, target: DatabaseSource) -> bool:
         here, there = self._identity(), target._identity()

@@ -6,7 +6,7 @@ import os
 import sqlite3
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -137,22 +137,15 @@ class SqliteSource(DatabaseSource):
         as_text = [
             pl.nth(i).cast(pl.String) for i, kind in enumerate(types.values()) if kind in ("TEXT", "NUMERIC")
         ]
-        new = not os.path.exists(self.files[0].path)
-        try:
-            with self._connected("write") as connection:
-                connection.execute("BEGIN IMMEDIATE")
-                if self._subject.replace:
-                    connection.execute(f"DROP TABLE IF EXISTS {table}")
-                connection.execute(f"CREATE TABLE {table} ({definitions})")
-                insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
-                for batch in rows.collect_batches():
-                    connection.executemany(insert, batch.with_columns(as_text).iter_rows())
-                connection.execute("COMMIT")
-        except BaseException:
-            if new:
-                with suppress(OSError):
-                    os.remove(self.files[0].path)
-            raise
+        with self._connected("write") as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            if self._subject.replace:
+                connection.execute(f"DROP TABLE IF EXISTS {table}")
+            connection.execute(f"CREATE TABLE {table} ({definitions})")
+            insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
+            for batch in rows.collect_batches():
+                connection.executemany(insert, batch.with_columns(as_text).iter_rows())
+            connection.execute("COMMIT")
 
 
 def _apparent_type(values: Sequence[Any]) -> pl.DataType:
