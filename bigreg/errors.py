@@ -72,3 +72,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         raise DataError(
             f'{purpose} needs the "{extra}" extra. In the bigreg folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import polars as pl
 
 from bigreg.api.intake import gathered
-from bigreg.api.model_sections import box_cox_sections
+from bigreg.api.moments import Moments
 from bigreg.errors import DataError, ModelError, quoted, warn
-from bigreg.linear import remarks
-from bigreg.linear.box_cox import Profile, power_grid, with_powers
-from bigreg.linear.methods import require_confidence
+from bigreg.models.least_squares import remarks
+from bigreg.models.least_squares.box_cox import Profile, power_grid, with_powers
+from bigreg.models.least_squares.report.model_sections import box_cox_sections
 from bigreg.moments.gather import require_responses
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options, make_plan
+from bigreg.options import require_confidence
+from bigreg.passes.plan import Options, make_plan
 from bigreg.report.document import Printable, Summary
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class BoxCox(Printable):
 
     def plot(self) -> Figure:
         """The profile with its best λ and interval, as a matplotlib Figure."""
-        from bigreg.report.plots.paths import box_cox_plot
+        from bigreg.models.least_squares.plots.paths import box_cox_plot
 
         profile = self._profile
         return box_cox_plot(

@@ -9,24 +9,26 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from bigreg.api.results import Fit, Variables
-from bigreg.arrays import table
+from bigreg.api.fit import Fit, Variables
+from bigreg.api.moments import Moments
 from bigreg.errors import BigregError, DataError, ModelError, listed, warn
 from bigreg.formula.design import Variable
 from bigreg.formula.expressions import Selection, as_list, dtype_of
 from bigreg.formula.nodes import Column, Native
-from bigreg.linear.methods import Method, Methods, blocks_of, require_confidence, wants_holdout
-from bigreg.linear.model import Model
-from bigreg.linear.problem import Problem
-from bigreg.linear.tables import coefficient_figures
+from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.problem import Problem
+from bigreg.models.least_squares.residuals.by_group import GroupScorer
+from bigreg.models.least_squares.search.methods import Method, Methods, blocks_of, wants_holdout
+from bigreg.models.least_squares.tables import coefficient_figures
+from bigreg.moments.accumulation import Accumulation
 from bigreg.moments.describe import count_of
 from bigreg.moments.gather import gather_groups, require_responses
 from bigreg.moments.groups import Key
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options, Plan, make_plan
+from bigreg.numerics.arrays import table
+from bigreg.options import require_confidence
+from bigreg.passes.plan import Options, Plan, make_plan
 from bigreg.report.document import MAX_ROWS, Field, Lines, Printable, Summary, Table, count, fraction, short
-from bigreg.residuals.by_group import GroupScorer
-from bigreg.residuals.reading import chosen_rows
+from bigreg.scoring.reading import chosen_rows
 from bigreg.sources.storage import StorageOptions
 
 _SHOWN = {
@@ -40,10 +42,14 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     """From each group's key to its `Fit`, or to None if it cannot be fitted. The keys are sorted."""
 
     def __init__(
-        self, plan: Plan, moments: Mapping[Key, Moments], models: Mapping[Key, Model | str], single: bool
+        self,
+        plan: Plan,
+        moments: Mapping[Key, Accumulation],
+        models: Mapping[Key, LeastSquaresFit | str],
+        single: bool,
     ) -> None:
         self._plan, self._moments, self._models = plan, moments, models
-        fits = (Fit(model) if isinstance(model, Model) else None for model in models.values())
+        fits = (Fit(model) if isinstance(model, LeastSquaresFit) else None for model in models.values())
         self._fits = {key[0] if single else key: fit for key, fit in zip(models, fits, strict=True)}
 
     def __getitem__(self, key: Any) -> Fit | None:
@@ -58,7 +64,7 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     @cached_property
     def coefficients(self) -> pl.DataFrame:
         """Each group's `Fit.coefficients`, after its key. One that cannot be fitted has nulls."""
-        models = [model if isinstance(model, Model) else None for model in self._models.values()]
+        models = [model if isinstance(model, LeastSquaresFit) else None for model in self._models.values()]
         names = [model.solution.names_of(model.solution.columns) if model else None for model in models]
         every = list(dict.fromkeys(name for own in names for name in own or ()))
         terms = [every if own is None else own for own in names]
@@ -73,7 +79,7 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     @cached_property
     def stats(self) -> pl.DataFrame:
         """A row of `Fit.stats` for each group, after its key."""
-        counts = (moments._totals.counts for moments in self._moments.values())
+        counts = (moments.counts for moments in self._moments.values())
         rows = [
             vars(fit.stats) if fit else {"rows_read": own.read, "rows_used": own.used}
             for fit, own in zip(self.values(), counts, strict=True)
@@ -91,7 +97,7 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
         return [
             f"Group {listed(key)}: {message}"
             for key, model in self._models.items()
-            for message in (model.warnings if isinstance(model, Model) else [model])
+            for message in (model.warnings if isinstance(model, LeastSquaresFit) else [model])
         ]
 
     def augment(
@@ -105,7 +111,9 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     ) -> pl.LazyFrame:
         """As `Fit.augment`, with each row scored by its own group's model."""
         origin = chosen_rows(self._plan.origin, source, held_out, storage_options or self._plan.storage)
-        models = {key: model if isinstance(model, Model) else None for key, model in self._models.items()}
+        models = {
+            key: model if isinstance(model, LeastSquaresFit) else None for key, model in self._models.items()
+        }
         scorer = GroupScorer(models, self._plan.by, origin, source is None, bool(held_out))
         return scorer.augmented(variables, prefix)
 
@@ -158,21 +166,25 @@ def fit_by(
     require_responses(plan.design, "br.fit_by")
     moments = gather_groups(plan)
     outcomes = {key: _solved(part, blocks, confidence) for key, part in moments.items()}
-    if not any(isinstance(outcome, Model) for outcome in outcomes.values()):
+    if not any(isinstance(outcome, LeastSquaresFit) for outcome in outcomes.values()):
         errors = [outcome for outcome in outcomes.values() if isinstance(outcome, BigregError)]
         error = max(errors, key=lambda e: isinstance(e, ModelError), default=DataError("0 rows were read."))
         raise type(error)(f"no group can be fitted: {error}")
-    models = {key: o if isinstance(o, Model) else f"Not fitted, as {o}" for key, o in outcomes.items()}
+    models = {
+        key: o if isinstance(o, LeastSquaresFit) else f"Not fitted, as {o}" for key, o in outcomes.items()
+    }
     fits = GroupFits(plan, moments, models, single)
     if messages := fits._warnings:
         warn(messages[0] + (f" {len(messages) - 1:,} more such notes are in .notes." if messages[1:] else ""))
     return fits
 
 
-def _solved(moments: Moments, blocks: Sequence[Method] | None, confidence: float) -> Model | BigregError:
+def _solved(
+    moments: Accumulation, blocks: Sequence[Method] | None, confidence: float
+) -> LeastSquaresFit | BigregError:
     try:
-        if moments._totals.counts.used == 1:
+        if moments.counts.used == 1:
             raise DataError("one row is too few.")
-        return Model.of(Problem.of(moments, moments._design), blocks, confidence)
+        return LeastSquaresFit.of(Problem.of(moments, moments.design), blocks, confidence)
     except BigregError as error:
         return error

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from bigreg.api.moments import Moments, unwrapped
 from bigreg.formula.design import Design
-from bigreg.linear.problem import Problem
+from bigreg.models.least_squares.problem import Problem
 from bigreg.moments.gather import gather, moments_for, require_responses
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options, Plan, make_plan
-from bigreg.moments.rows import RowReader
+from bigreg.passes.plan import Options, Plan, make_plan
+from bigreg.passes.rows import RowReader
 
 
 def problem_for(
@@ -17,7 +17,7 @@ def problem_for(
 ) -> Problem:
     """The problem of the design that `prepare` makes of the user's. A named `verb` takes one response."""
     if isinstance(source, Moments):
-        moments, design = moments_for(source, formula, options, single=verb)
+        moments, design = moments_for(unwrapped(source), formula, options, single=verb)
         return Problem.of(moments, prepare(design))
     plan = make_plan(source, formula, options)
     require_responses(plan.design, verb)

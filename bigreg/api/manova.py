@@ -8,8 +8,8 @@ import polars as pl
 from bigreg.api.intake import problem_for
 from bigreg.errors import ModelError, warn
 from bigreg.formula.design import Design
-from bigreg.linear.manova import Manova, one_text, transformation
-from bigreg.moments.plan import Options
+from bigreg.models.least_squares.multivariate.manova import Manova, one_text, transformation
+from bigreg.passes.plan import Options
 
 
 def manova(

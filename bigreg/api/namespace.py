@@ -5,10 +5,10 @@ from typing import Any, Unpack
 import polars as pl
 
 from bigreg.api import verbs
-from bigreg.api.results import Fit, Variables
+from bigreg.api.fit import Fit, Variables
+from bigreg.api.moments import Moments
 from bigreg.errors import ModelError
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options
+from bigreg.passes.plan import Options
 
 
 @pl.api.register_dataframe_namespace("bigreg")

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any, Unpack
 import polars as pl
 
 from bigreg.api.intake import problem_for
-from bigreg.api.model_sections import path_sections
 from bigreg.errors import ModelError, warn
-from bigreg.linear import remarks
-from bigreg.linear.components import partial_least_squares, principal_components
-from bigreg.linear.least_angle import least_angle
-from bigreg.linear.paths import Traced, Tracer
-from bigreg.linear.ridge import ridge_constants, ridge_trace
-from bigreg.moments.plan import Options
+from bigreg.models.least_squares import remarks
+from bigreg.models.least_squares.paths.components import partial_least_squares, principal_components
+from bigreg.models.least_squares.paths.least_angle import least_angle
+from bigreg.models.least_squares.paths.ridge import ridge_constants, ridge_trace
+from bigreg.models.least_squares.paths.traced import Traced, Tracer
+from bigreg.models.least_squares.report.model_sections import path_sections
+from bigreg.models.least_squares.residuals.formulas import outputs
+from bigreg.passes.plan import Options
 from bigreg.report.document import Printable, Summary
-from bigreg.residuals.augment import augmented
-from bigreg.residuals.formulas import outputs
-from bigreg.residuals.reading import Reading
+from bigreg.scoring.augment import augmented
+from bigreg.scoring.reading import Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ class Path(Printable):
 
     def plot(self) -> Figure:
         """The standardised coefficients along the path, as a matplotlib Figure."""
-        from bigreg.report.plots.paths import path_plot
+        from bigreg.models.least_squares.plots.paths import path_plot
 
         coefficients = self._traced.coefficients(with_beta=True)
         return path_plot(coefficients, title=self._title, chosen=self.chosen, k=self._traced.trace.k)

@@ -8,19 +8,20 @@ from typing import Any, Literal, Unpack
 
 import polars as pl
 
+from bigreg.api.fit import Fit
 from bigreg.api.intake import problem_for
-from bigreg.api.model_sections import surface_sections
-from bigreg.api.results import Fit
-from bigreg.arrays import figures
+from bigreg.api.moments import Moments, unwrapped
 from bigreg.errors import FormulaError, ModelError, listed, warn
 from bigreg.formula.design import Design
 from bigreg.formula.expressions import as_list
-from bigreg.linear.methods import require_confidence
-from bigreg.linear.model import Model
-from bigreg.linear.quadratic_design import Quadratic
-from bigreg.linear.surface import Surface
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options
+from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.report.model_sections import surface_sections
+from bigreg.models.least_squares.surface.quadratic_design import Quadratic
+from bigreg.models.least_squares.surface.surface import Surface
+from bigreg.moments.accumulation import Accumulation
+from bigreg.numerics.arrays import figures
+from bigreg.options import require_confidence
+from bigreg.passes.plan import Options
 from bigreg.report.document import Printable, Summary
 
 
@@ -28,7 +29,7 @@ from bigreg.report.document import Printable, Summary
 class ResponseSurface(Printable):
     """A quadratic and its shape, from `br.response_surface`. Predictions hold covariates at their means."""
 
-    _model: Model
+    _model: LeastSquaresFit
     _surface: Surface
 
     @property
@@ -107,27 +108,27 @@ def response_surface(
     """
     require_confidence(confidence)
     names = as_list(covariates)
-    missing = source._rules.missing if isinstance(source, Moments) else options.get("missing")
+    missing = unwrapped(source).rules.missing if isinstance(source, Moments) else options.get("missing")
     if missing in ("pairwise", "mean"):
         raise ModelError('a factor and its square must come from whole rows. Use missing="listwise".')
 
     def expanded(design: Design) -> Design:
         full = Quadratic.of(design, names).expanded(design)
         if isinstance(source, Moments):
-            _require_terms(source, full)
+            _require_terms(unwrapped(source), full)
         return full
 
     problem = problem_for(source, formula, options, "br.response_surface", expanded)
-    model = Model.of(problem, None, confidence)
+    model = LeastSquaresFit.of(problem, None, confidence)
     surface = Surface(model.solution, Quadratic.of(problem.design, names))
     for message in (*model.warnings, *surface.warnings()):
         warn(message)
     return ResponseSurface(model, surface)
 
 
-def _require_terms(moments: Moments, design: Design) -> None:
-    held = set(moments._design.families)
-    if absent := [term.name for term in design.terms if term.pieces[0].family not in held]:
+def _require_terms(moments: Accumulation, design: Design) -> None:
+    held = set(moments.design.column_sets)
+    if absent := [term.name for term in design.terms if term.pieces[0].column_set not in held]:
         raise FormulaError(
             f"the moments do not hold {listed(absent)}. Accumulate again with the full quadratic."
         )

@@ -9,8 +9,14 @@ from bigreg.api.intake import problem_for
 from bigreg.errors import warn
 from bigreg.formula.design import Design
 from bigreg.formula.expressions import as_list
-from bigreg.linear.subsets import SubsetCriterion, Wanted, best_subsets, forced_terms, subset_warnings
-from bigreg.moments.plan import Options
+from bigreg.models.least_squares.search.subsets import (
+    SubsetCriterion,
+    Wanted,
+    best_subsets,
+    forced_terms,
+    subset_warnings,
+)
+from bigreg.passes.plan import Options
 
 
 def subsets(

@@ -2,20 +2,21 @@
 
 from typing import Any, Unpack
 
-from bigreg.api.results import Fit
+from bigreg.api.fit import Fit
+from bigreg.api.moments import Moments, unwrapped
 from bigreg.errors import warn
-from bigreg.linear.methods import Methods, blocks_of, require_confidence, wants_holdout
-from bigreg.linear.model import Model
-from bigreg.linear.problem import Problem
+from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.problem import Problem
+from bigreg.models.least_squares.search.methods import Methods, blocks_of, wants_holdout
 from bigreg.moments.gather import moments_for
-from bigreg.moments.moments import Moments
-from bigreg.moments.plan import Options
+from bigreg.options import require_confidence
+from bigreg.passes.plan import Options
 
 
 def accumulate(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Moments:
     """Read the source once, and keep what any regression on these terms needs."""
-    moments, design = moments_for(source, formula, options, keep_holdout=True)
-    return moments._narrowed(design)
+    moments, design = moments_for(unwrapped(source), formula, options, keep_holdout=True)
+    return Moments(moments.narrowed(design))
 
 
 def fit(
@@ -33,8 +34,8 @@ def fit(
     """
     blocks = blocks_of(method)
     require_confidence(confidence)
-    moments, design = moments_for(source, formula, options, wants_holdout(blocks), single="br.fit")
-    model = Model.of(Problem.of(moments, design), blocks, confidence)
+    moments, design = moments_for(unwrapped(source), formula, options, wants_holdout(blocks), single="br.fit")
+    model = LeastSquaresFit.of(Problem.of(moments, design), blocks, confidence)
     for message in model.warnings:
         warn(message)
     return Fit(model)

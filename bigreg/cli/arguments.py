@@ -7,9 +7,9 @@ from typing import Any, get_args
 
 from bigreg import __version__
 from bigreg.cli import commands
-from bigreg.linear.methods import NAMED
-from bigreg.linear.subsets import SubsetCriterion
-from bigreg.moments.rules import Missing
+from bigreg.models.least_squares.search.methods import NAMED
+from bigreg.models.least_squares.search.subsets import SubsetCriterion
+from bigreg.passes.rules import Missing
 
 _TYPES = {kind.__name__: kind for kind in (float, int, str, bool)}
 _FLAGS = {

@@ -11,11 +11,12 @@ from typing import Any
 import polars as pl
 
 import bigreg as br
+from bigreg.api.moments import unwrapped
 from bigreg.errors import listed, printable
+from bigreg.models.least_squares.residuals.formulas import PREDICTIONS, outputs
 from bigreg.report.document import Field, Summary, Table, count, fraction, statistic
-from bigreg.residuals.augment import write_augmented
-from bigreg.residuals.formulas import PREDICTIONS, outputs
-from bigreg.residuals.reading import Reading
+from bigreg.scoring.augment import write_augmented
+from bigreg.scoring.reading import Reading
 from bigreg.sources.paths import file_at, suffix_of
 from bigreg.sources.writing import check_target, sink_for
 
@@ -145,8 +146,11 @@ def _row_options(options: Namespace) -> dict[str, Any]:
 
 def _save(moments: br.Moments, path: str) -> None:
     moments.save(path)
-    counts = moments._totals.counts
-    lines = [f"Saved the moments of {counts.used:,} of {counts.read:,} rows to {path}.", *moments._notes]
+    counts = unwrapped(moments).counts
+    lines = [
+        f"Saved the moments of {counts.used:,} of {counts.read:,} rows to {path}.",
+        *unwrapped(moments).notes,
+    ]
     _print("\n".join(map(printable, lines)))
 
 

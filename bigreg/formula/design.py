@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from bigreg.errors import ModelError
-from bigreg.formula.nodes import Column, Node, backticked, key_of, product
+from bigreg.errors import ModelError, quoted
+from bigreg.formula.nodes import Column, Node, backticked, is_native, key_of, product_of
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 5_000
@@ -17,25 +17,25 @@ MAX_COLUMNS = 5_000
 Level = str | bool | int | float
 
 
-class Cell(NamedTuple):
+class ColumnKey(NamedTuple):
     """A column of moments: a product of numbers, on the rows that have these levels and 0 elsewhere."""
 
-    part: str
+    product: str
     """The key of the product, or "" for 1."""
 
     levels: tuple[tuple[str, Level], ...] = ()
     """Pairs of a categorical's key and its level, sorted by key."""
 
     @property
-    def family(self) -> Family:
-        return Family(self.part, tuple(factor for factor, _ in self.levels))
+    def column_set(self) -> ColumnSet:
+        return ColumnSet(self.product, tuple(key for key, _ in self.levels))
 
 
-class Family(NamedTuple):
-    """The cells of one product, over every combination of levels of some categoricals."""
+class ColumnSet(NamedTuple):
+    """The columns of one product, over every combination of levels of some categoricals."""
 
-    part: str
-    factors: tuple[str, ...] = ()
+    product: str
+    categoricals: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -80,24 +80,24 @@ class Term:
         return ":".join(variable.shown_name for variable in self.variables)
 
     @cached_property
-    def factors(self) -> tuple[Variable, ...]:
+    def categoricals(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if variable.categorical)
 
     @cached_property
     def pieces(self) -> tuple[Piece, ...]:
         """One piece, or one for each power of its polynomials."""
         numeric = [variable for variable in self.variables if not variable.categorical]
-        factors = tuple(sorted(variable.key for variable in self.factors))
+        categoricals = tuple(sorted(variable.key for variable in self.categoricals))
         pieces = []
         for choice in itertools.product(*(range(len(variable.nodes)) for variable in numeric)):
             chosen = dict(zip(numeric, choice, strict=True))
-            node = product([variable.nodes[i] for variable, i in chosen.items()]) if chosen else None
-            pieces.append(Piece(Family(key_of(node) if node else "", factors), node, chosen))
+            node = product_of([variable.nodes[i] for variable, i in chosen.items()]) if chosen else None
+            pieces.append(Piece(ColumnSet(key_of(node) if node else "", categoricals), node, chosen))
         return tuple(pieces)
 
 
 class Piece(NamedTuple):
-    family: Family
+    column_set: ColumnSet
     node: Node | None
     choice: Mapping[Variable, int]
 
@@ -137,20 +137,22 @@ class Design:
         return tuple(dict.fromkeys(variable for term in self.all_terms for variable in term.variables))
 
     @cached_property
-    def factors(self) -> Mapping[str, Variable]:
+    def categoricals(self) -> Mapping[str, Variable]:
         return {variable.key: variable for variable in self.variables if variable.categorical}
 
     @cached_property
-    def families(self) -> tuple[Family, ...]:
-        return tuple(dict.fromkeys(piece.family for term in self.all_terms for piece in term.pieces))
+    def column_sets(self) -> tuple[ColumnSet, ...]:
+        return tuple(dict.fromkeys(piece.column_set for term in self.all_terms for piece in term.pieces))
 
     @cached_property
-    def parts(self) -> Mapping[str, Variable]:
+    def products(self) -> Mapping[str, Variable]:
         """Every product of numbers, by key. Those that are columns in their own right come first."""
         pieces = [piece for term in self.all_terms for piece in term.pieces]
         return {
-            piece.family.part: Variable(":".join(variable.name for variable in piece.choice), (piece.node,))
-            for piece in sorted(pieces, key=lambda piece: bool(piece.family.factors))
+            piece.column_set.product: Variable(
+                ":".join(variable.name for variable in piece.choice), (piece.node,)
+            )
+            for piece in sorted(pieces, key=lambda piece: bool(piece.column_set.categoricals))
             if piece.node
         }
 
@@ -163,7 +165,7 @@ class Design:
             name = term.name
             if name in taken:
                 name = ":".join(_spelled_out(variable) for variable in term.variables)
-            elif term.factors and Term((plain(name),)) in self._term_set:
+            elif term.categoricals and Term((plain(name),)) in self._term_set:
                 name = f"C({name})"
             names[term] = name
             taken.add(name)
@@ -192,3 +194,12 @@ def _spelled_out(variable: Variable) -> str:
 
 def too_many_columns(cause: str) -> ModelError:
     return ModelError(f"the design has more than the limit of {MAX_COLUMNS:,} columns: {cause}")
+
+
+def require_expressible(variables: Iterable[Variable], purpose: str) -> None:
+    for variable in variables:
+        if any(map(is_native, variable.nodes)):
+            raise ModelError(
+                f"{purpose} cannot hold the Polars expression {quoted(variable.name)}. "
+                "Write it in the formula, or make it a column first with with_columns."
+            )

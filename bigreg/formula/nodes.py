@@ -45,7 +45,7 @@ def call(function: str, *arguments: Node) -> Call:
     return Call(function, arguments)
 
 
-def product(factors: list[Node]) -> Node:
+def product_of(factors: list[Node]) -> Node:
     """The same node whatever the order of the factors."""
     return factors[0] if len(factors) == 1 else call("*", *sorted(factors, key=key_of))
 

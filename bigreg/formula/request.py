@@ -74,7 +74,7 @@ def design_on(request: Request, columns: Columns) -> Design:
     scope = replace(scope, others=others)
     formula = _formula(request, scope, schema, columns.reserved)
     design = Design(tuple(formula.responses), tuple(formula.terms))
-    known = {key: _known_levels(variable, columns) for key, variable in design.factors.items()}
+    known = {key: _known_levels(variable, columns) for key, variable in design.categoricals.items()}
     read = [
         *columns_of(*(node for variable in design.variables for node in variable.nodes)),
         *columns.reserved,
@@ -104,9 +104,9 @@ def design_within(request: Request, whole: Design) -> Design:
     else:
         formula = _formula(request, scope, schema, (), whole)
     design = _completed(request, formula, whole)
-    available = set(whole.families)
+    available = set(whole.column_sets)
     for term in design.all_terms:
-        if not available.issuperset(piece.family for piece in term.pieces):
+        if not available.issuperset(piece.column_set for piece in term.pieces):
             raise FormulaError(
                 f"the moments do not hold {quoted(term.name)}. They hold "
                 f"{listed(term.name for term in whole.all_terms)}. Accumulate again with that term."
@@ -187,8 +187,8 @@ def _completed(request: Request, formula: Formula, base: Design) -> Design:
 def _levels(
     request: Request, formula: Formula, design: Design, known: Mapping[str, Levels]
 ) -> dict[str, Levels]:
-    levels = {key: known.get(key, Levels()) for key in design.factors}
-    keys = {variable.name: key for key, variable in design.factors.items()}
+    levels = {key: known.get(key, Levels()) for key in design.categoricals}
+    keys = {variable.name: key for key, variable in design.categoricals.items()}
     for name, order in (request.levels or {}).items():
         if name not in keys:
             hint = suggestion(name, keys)

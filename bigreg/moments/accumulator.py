@@ -6,86 +6,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.arrays import Floats
-from bigreg.formula.design import Cell
+from bigreg.formula.design import ColumnKey
 from bigreg.moments import conditioning
 from bigreg.moments.block import Block, Layout
-from bigreg.moments.sums import Location, Sums, spread
+from bigreg.moments.sums import ColumnStats, Sums, spread
+from bigreg.numerics.arrays import Floats
 
 SMALL_WORK = 50_000
 """Below this many multiplications QR costs no more than the test of whether it is needed."""
 
 
-class Products(NamedTuple):
+class CrossProducts(NamedTuple):
     """Like Sums, but with the centred cross-products themselves."""
 
-    cells: tuple[Cell, ...]
-    location: Location
+    column_keys: tuple[ColumnKey, ...]
+    stats: ColumnStats
     matrix: Floats
     squares: Floats
     """The sums of squares that went into the matrix, to which its rounding is proportional."""
 
     @classmethod
-    def of(cls, sums: Sums) -> Products:
+    def of(cls, sums: Sums) -> CrossProducts:
         matrix = sums.factor.T @ sums.factor
-        return cls(sums.cells, sums.location, matrix, matrix.diagonal())
+        return cls(sums.column_keys, sums.stats, matrix, matrix.diagonal())
 
     def is_safe(self) -> bool:
-        return conditioning.is_safe(self.matrix, self.squares, conditioning.identities(self.cells))
+        return conditioning.is_safe(self.matrix, self.squares, conditioning.identities(self.column_keys))
 
     def sums(self) -> Sums:
-        factor = conditioning.factor_of(self.matrix, self.squares, conditioning.identities(self.cells))
-        return Sums(self.cells, self.location, factor)
+        factor = conditioning.factor_of(self.matrix, self.squares, conditioning.identities(self.column_keys))
+        return Sums(self.column_keys, self.stats, factor)
 
-    def merge(self, other: Products) -> Products:
-        if other.cells != self.cells:
-            cells = tuple(dict.fromkeys(self.cells + other.cells))
-            return self._among(cells).merge(other._among(cells))
-        location, gap = self.location.merge(other.location)
+    def merge(self, other: CrossProducts) -> CrossProducts:
+        if other.column_keys != self.column_keys:
+            column_keys = tuple(dict.fromkeys(self.column_keys + other.column_keys))
+            return self._among(column_keys).merge(other._among(column_keys))
+        stats, gap = self.stats.merge(other.stats)
         matrix = self.matrix + other.matrix + gap[:, None] * gap
-        return Products(self.cells, location, matrix, self.squares + other.squares + gap * gap)
+        return CrossProducts(self.column_keys, stats, matrix, self.squares + other.squares + gap * gap)
 
-    def _among(self, cells: tuple[Cell, ...]) -> Products:
-        if cells == self.cells:
+    def _among(self, column_keys: tuple[ColumnKey, ...]) -> CrossProducts:
+        if column_keys == self.column_keys:
             return self
-        index = {cell: position for position, cell in enumerate(cells)}
-        positions, size = np.array([index[cell] for cell in self.cells], np.intp), len(cells)
+        index = {column_key: position for position, column_key in enumerate(column_keys)}
+        positions, size = (
+            np.array([index[column_key] for column_key in self.column_keys], np.intp),
+            len(column_keys),
+        )
         matrix = spread(spread(self.matrix, positions, size).T, positions, size)
         squares = spread(self.squares[None], positions, size)[0]
-        return Products(cells, self.location.spread(positions, size), matrix, squares)
+        return CrossProducts(column_keys, self.stats.spread(positions, size), matrix, squares)
 
 
 class Accumulator:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._total: Sums | Products = Sums.empty()
+        self._total: Sums | CrossProducts = Sums.empty()
 
     def add(self, block: Block) -> None:
-        if block.cells != self._total.cells:
-            self._layout.check_width({*self._total.cells, *block.cells})
+        if block.column_keys != self._total.column_keys:
+            self._layout.check_width({*self._total.column_keys, *block.column_keys})
         products = self._with_products(block)
-        self._total = products or self.result() + Sums(block.cells, *block.by_reflections())
+        self._total = products or self.result() + Sums(block.column_keys, *block.by_reflections())
 
     @property
     def width(self) -> int:
-        return len(self._total.cells)
+        return len(self._total.column_keys)
 
     def result(self) -> Sums:
         return self._total if isinstance(self._total, Sums) else self._total.sums()
 
-    def _with_products(self, block: Block) -> Products | None:
+    def _with_products(self, block: Block) -> CrossProducts | None:
         """The new total, unless it would not be safe or would save no time."""
         total = self._total
         if isinstance(total, Sums):
-            if block.size * len(block.cells) ** 2 < SMALL_WORK:
+            if block.size * len(block.column_keys) ** 2 < SMALL_WORK:
                 return None
-            total = Products.of(total)
+            total = CrossProducts.of(total)
             # Once the rows far outnumber the columns, one more block will seldom mend the conditioning.
-            if total.location.rows > 20 * len(total.cells) and not total.is_safe():
+            if total.stats.rows > 20 * len(total.column_keys) and not total.is_safe():
                 return None
         width = len(block.dense)
-        near = total.cells[:width] == block.cells[:width] and total.location.rows >= block.size / 4
-        shift = block.shift_near(total.location.mean if near else block.own_centre())
-        own = Products(block.cells, *block.by_products(shift))
-        merged = total.merge(own) if total.location.rows else own
+        near = total.column_keys[:width] == block.column_keys[:width] and total.stats.rows >= block.size / 4
+        shift = block.shift_near(total.stats.mean if near else block.own_centre())
+        own = CrossProducts(block.column_keys, *block.by_products(shift))
+        merged = total.merge(own) if total.stats.rows else own
         return merged if merged.is_safe() else None

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.arrays import Floats, Indices
+from bigreg.design.values import combine
 from bigreg.errors import ModelError, quoted
-from bigreg.formula.design import MAX_COLUMNS, Cell, Design, Family, too_many_columns
-from bigreg.moments.kernels import STRIP, gram, upper_triangle
-from bigreg.moments.rows import Fitted, Table
-from bigreg.moments.sums import Location, triangular, two_sum
-from bigreg.moments.values import combine
+from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Design, too_many_columns
+from bigreg.moments.sums import ColumnStats, two_sum
+from bigreg.numerics.arrays import Floats, Indices
+from bigreg.numerics.factors import triangular
+from bigreg.numerics.kernels import STRIP, gram, upper_triangle
+from bigreg.passes.rows import Table, UsedRows
 
 CHUNK_VALUES = 180_000
 """Small enough to stay in cache, large enough that Python's share is slight."""
@@ -27,9 +28,9 @@ QR_VALUES = 70_000
 _scratch = threading.local()
 
 
-def gap_cell(part: str) -> Cell:
+def gap_key(part: str) -> ColumnKey:
     """The indicator of a part's missing values, from which mean substitution is worked out afterwards."""
-    return Cell(f"missing {part}")
+    return ColumnKey(f"missing {part}")
 
 
 class Indicators(NamedTuple):
@@ -46,7 +47,7 @@ class Indicators(NamedTuple):
 
 @dataclass
 class Block:
-    cells: tuple[Cell, ...]
+    column_keys: tuple[ColumnKey, ...]
     dense: Table
     """The first of the cells."""
 
@@ -70,10 +71,10 @@ class Block:
             return self.dense.mean(axis=1)
         return np.array([column.mean() for column in self.dense])
 
-    def by_products(self, shift: Floats) -> tuple[Location, Floats, Floats]:
+    def by_products(self, shift: Floats) -> tuple[ColumnStats, Floats, Floats]:
         """Cross-products, and the uncentred squares, to which their rounding is proportional."""
         width = len(self.dense) + 1
-        raw = np.zeros((len(self.cells) + 1,) * 2)
+        raw = np.zeros((len(self.column_keys) + 1,) * 2)
         for rows, chunk in self._chunks(shift, width, CHUNK_VALUES):
             raw[:width, :width] += gram(chunk)
             if self.indicators:
@@ -82,7 +83,7 @@ class Block:
         weight, totals = raw[0, 0], raw[0, 1:]
         offset = totals / weight
         return (
-            self._location(weight, shift, offset),
+            self._stats(weight, shift, offset),
             raw[1:, 1:] - totals[:, None] * offset,
             raw.diagonal()[1:],
         )
@@ -90,37 +91,39 @@ class Block:
     def _add_indicators(self, raw: Floats, rows: slice, chunk: Floats) -> None:
         products = raw[1:, 1:]
         scaled = [chunk[0] if f.values is None else chunk[0] * f.values[rows] for f in self.indicators]
-        for i, family in enumerate(self.indicators):
-            index, plain = family.index[rows], family.values is None and self.weights is None
+        for i, column_set in enumerate(self.indicators):
+            index, plain = column_set.index[rows], column_set.values is None and self.weights is None
             for j, column in enumerate(chunk):
-                sums = np.bincount(index, column if plain else column * scaled[i], family.width)
-                raw[j, 1:][family.columns] += sums
-            own = np.arange(family.columns.start, family.columns.stop)
-            products[own, own] += np.bincount(index, scaled[i] ** 2, family.width)
+                sums = np.bincount(index, column if plain else column * scaled[i], column_set.width)
+                raw[j, 1:][column_set.columns] += sums
+            own = np.arange(column_set.columns.start, column_set.columns.stop)
+            products[own, own] += np.bincount(index, scaled[i] ** 2, column_set.width)
             for other, values in zip(self.indicators[:i], scaled, strict=False):
-                joint = other.index[rows] * family.width + index
-                sums = np.bincount(joint, values * scaled[i], other.width * family.width)
-                products[other.columns, family.columns] += sums.reshape(other.width, family.width)
+                joint = other.index[rows] * column_set.width + index
+                sums = np.bincount(joint, values * scaled[i], other.width * column_set.width)
+                products[other.columns, column_set.columns] += sums.reshape(other.width, column_set.width)
 
-    def by_reflections(self) -> tuple[Location, Floats]:
+    def by_reflections(self) -> tuple[ColumnStats, Floats]:
         """The triangular factor by Householder QR. Its first column, the root weights, centres the rest."""
         shift = self.shift_near(self.own_centre())
         factors = []
-        for rows, chunk in self._chunks(shift, len(self.cells) + 1, QR_VALUES):
+        for rows, chunk in self._chunks(shift, len(self.column_keys) + 1, QR_VALUES):
             chunk[len(self.dense) + 1 :] = 0
-            for family in self.indicators:
-                values = chunk[0] if family.values is None else chunk[0] * family.values[rows]
-                chunk[1 + family.columns.start + family.index[rows], np.arange(chunk.shape[1])] = values
+            for column_set in self.indicators:
+                values = chunk[0] if column_set.values is None else chunk[0] * column_set.values[rows]
+                chunk[1 + column_set.columns.start + column_set.index[rows], np.arange(chunk.shape[1])] = (
+                    values
+                )
             factors.append(triangular(chunk.T))
             if len(factors) > 1 and len(factors) * len(chunk) > chunk.shape[1]:
                 factors = [triangular(*factors)]
         factor = triangular(*factors) if len(factors) > 1 else factors[0]
         weight = self.size if self.weights is None else self.weights.sum()
-        return self._location(weight, shift, factor[0, 1:] / factor[0, 0]), factor[1:, 1:]
+        return self._stats(weight, shift, factor[0, 1:] / factor[0, 0]), factor[1:, 1:]
 
-    def _location(self, weight: float, shift: Floats, offset: Floats) -> Location:
+    def _stats(self, weight: float, shift: Floats, offset: Floats) -> ColumnStats:
         origin = np.pad(shift, (0, len(offset) - len(shift))) if self.indicators else shift
-        return Location(
+        return ColumnStats(
             self.size, self.cases, float(weight), *two_sum(origin, offset), self.minimum, self.maximum
         )
 
@@ -157,14 +160,14 @@ class Layout:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._positions = {key: position for position, key in enumerate(design.parts)}
-        families = set(design.families)
-        self.dense = tuple(Cell(key) for key in design.parts if Family(key) in families)
-        self._families = [family for family in design.families if family.factors]
+        self._positions = {key: position for position, key in enumerate(design.products)}
+        column_sets = set(design.column_sets)
+        self.dense = tuple(ColumnKey(key) for key in design.products if ColumnSet(key) in column_sets)
+        self._column_sets = [column_set for column_set in design.column_sets if column_set.categoricals]
 
-    def block(self, fitted: Fitted) -> Block:
+    def block(self, fitted: UsedRows) -> Block:
         rows, width = fitted.rows, len(self.dense)
-        cells, dense = self.dense, rows.parts[:width]
+        column_keys, dense = self.dense, rows.products[:width]
         minimum, maximum = fitted.minimum[:width], fitted.maximum[:width]
         if len(fitted.gaps):
             dense = list(dense)
@@ -172,30 +175,35 @@ class Layout:
                 holes = np.isnan(dense[j])
                 dense[j] = np.where(holes, 0.0, dense[j])
                 dense.append(holes.astype(np.float64))
-            cells += tuple(gap_cell(cells[j].part) for j in fitted.gaps)
+            column_keys += tuple(gap_key(column_keys[j].product) for j in fitted.gaps)
         indicators = []
-        for family in self._families:
-            index, combinations = combine([rows.codes[key] for key in family.factors])
-            if len(cells) + len(combinations) > MAX_COLUMNS + 1:
-                raise self._too_wide(family)
-            values = rows.parts[self._positions[family.part]] if family.part else None
-            indicators.append(Indicators(slice(len(cells), len(cells) + len(combinations)), index, values))
-            cells += tuple(
-                Cell(family.part, tuple(zip(family.factors, c, strict=True))) for c in combinations
+        for column_set in self._column_sets:
+            index, combinations = combine([rows.codes[key] for key in column_set.categoricals])
+            if len(column_keys) + len(combinations) > MAX_COLUMNS + 1:
+                raise self._too_wide(column_set)
+            values = rows.products[self._positions[column_set.product]] if column_set.product else None
+            indicators.append(
+                Indicators(slice(len(column_keys), len(column_keys) + len(combinations)), index, values)
             )
-        if extra := len(cells) - width:
+            column_keys += tuple(
+                ColumnKey(column_set.product, tuple(zip(column_set.categoricals, c, strict=True)))
+                for c in combinations
+            )
+        if extra := len(column_keys) - width:
             # Only the range of a numeric column is ever asked for.
             minimum, maximum = np.append(minimum, np.zeros(extra)), np.append(maximum, np.ones(extra))
-        return Block(cells, dense, indicators, rows.size, rows.cases, rows.weight, minimum, maximum)
+        return Block(column_keys, dense, indicators, rows.size, rows.cases, rows.weight, minimum, maximum)
 
-    def check_width(self, cells: Collection[Cell]) -> None:
-        if len(cells) > MAX_COLUMNS + 1:
-            raise self._too_wide(Counter(cell.family for cell in cells).most_common(1)[0][0])
+    def check_width(self, column_keys: Collection[ColumnKey]) -> None:
+        if len(column_keys) > MAX_COLUMNS + 1:
+            raise self._too_wide(
+                Counter(column_key.column_set for column_key in column_keys).most_common(1)[0][0]
+            )
 
-    def _too_wide(self, widest: Family) -> ModelError:
-        if not widest.factors:
+    def _too_wide(self, widest: ColumnSet) -> ModelError:
+        if not widest.categoricals:
             return too_many_columns("there are too many terms and responses.")
-        name = ":".join(self._design.factors[key].name for key in widest.factors)
+        name = ":".join(self._design.categoricals[key].name for key in widest.categoricals)
         return too_many_columns(
             f"{quoted(name)} has too many levels. Leave it out if it is an identifier, "
             "group its rare levels, or fit by it with br.fit_by."

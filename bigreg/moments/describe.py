@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from bigreg.arrays import table
-from bigreg.distributions import t_two_sided
 from bigreg.errors import quoted
 from bigreg.moments.pairs import Pairs
-from bigreg.moments.rows import Counts
-from bigreg.moments.rules import Rules
+from bigreg.numerics.arrays import table
+from bigreg.numerics.distributions import t_two_sided
+from bigreg.passes.rows import Counts
+from bigreg.passes.rules import RowRules
 
 
 def descriptives(pairs: Pairs, names: Sequence[str]) -> pl.DataFrame:
@@ -46,7 +46,7 @@ def count_of(number: float, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def row_notes(counts: Counts, rules: Rules) -> list[str]:
+def row_notes(counts: Counts, rules: RowRules) -> list[str]:
     notes = []
     if counts.held_out and rules.fit_on:
         notes.append(f"{count_of(counts.held_out, 'row')} held out, outside {rules.fit_on.shown}.")

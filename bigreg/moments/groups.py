@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bigreg.arrays import Indices
+from bigreg.design.values import Codes, codes_of, combine, series_of
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Level, Variable
 from bigreg.formula.nodes import Column, Native
 from bigreg.moments.block import Layout
-from bigreg.moments.rows import RowReader, Rows
-from bigreg.moments.tally import Tally, Totals, fold_codes, sorted_runs
-from bigreg.moments.values import Codes, codes_of, combine, series_of
-from bigreg.moments.workers import in_order, one_blas_thread
+from bigreg.moments.reducer import FoldSums, MomentsReducer, fold_codes, sorted_runs
+from bigreg.numerics.arrays import Indices
+from bigreg.passes.rows import RowReader, Rows
+from bigreg.passes.workers import in_order, one_blas_thread
 
 Key = tuple[Hashable, ...]
 
@@ -61,10 +61,10 @@ class GroupTally:
         self._reader, self._by, self._keep_holdout = reader, by, keep_holdout
         self._layout = Layout(reader.design)
 
-    def totals(self, batches: Iterable[pl.DataFrame], start: int, workers: int) -> dict[Key, Totals]:
-        tallies: dict[Key, Tally] = {}
+    def totals(self, batches: Iterable[pl.DataFrame], start: int, workers: int) -> dict[Key, FoldSums]:
+        tallies: dict[Key, MomentsReducer] = {}
         waiting: list[Sorted] = []
-        most_rows = WAITING_VALUES // (len(self._reader.columns) + len(self._reader.design.parts) // 4 + 2)
+        most_rows = WAITING_VALUES // (len(self._reader.columns) + len(self._reader.design.products) // 4 + 2)
         with ThreadPoolExecutor(1, "bigreg-groups") as thread:
             flushing = thread.submit(self._flush, [], tallies)
             for piece in in_order(batches, [self._sorted] * workers, start):
@@ -86,7 +86,7 @@ class GroupTally:
         return Sorted(rows.take(order, scattered=True), [(keys[code], span) for code, span in spans])
 
     @one_blas_thread()
-    def _flush(self, waiting: list[Sorted], tallies: dict[Key, Tally]) -> None:
+    def _flush(self, waiting: list[Sorted], tallies: dict[Key, MomentsReducer]) -> None:
         pieces: dict[Key, list[tuple[Rows, slice]]] = defaultdict(list)
         for rows, (_, spans) in zip(
             _on_common_levels([piece.rows for piece in waiting]), waiting, strict=True
@@ -98,7 +98,7 @@ class GroupTally:
         size = sum(tally.size for tally in tallies.values())
         for key, members in pieces.items():
             if key not in tallies:
-                tallies[key] = Tally(self._reader, self._layout, self._keep_holdout)
+                tallies[key] = MomentsReducer(self._reader, self._layout, self._keep_holdout)
             rows, size = _joined(members), size - tallies[key].size
             codes = dict(rows.codes)
             folds = codes.pop(_FOLD, None)
@@ -106,7 +106,7 @@ class GroupTally:
             self.check_size(count, size := size + tallies[key].size)
         waiting.clear()
 
-    def merge(self, totals: dict[Key, Totals], more: Mapping[Key, Totals]) -> dict[Key, Totals]:
+    def merge(self, totals: dict[Key, FoldSums], more: Mapping[Key, FoldSums]) -> dict[Key, FoldSums]:
         totals |= {key: totals[key] + part if key in totals else part for key, part in more.items()}
         self.check_size(len(totals), len(totals) * len(self._layout.dense) ** 2)
         return totals

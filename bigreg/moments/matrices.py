@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from bigreg.arrays import Floats
 from bigreg.errors import DataError, listed, quoted, warn
-from bigreg.formula.design import INTERCEPT, Cell, Design, Term, plain
-from bigreg.moments.dependent import exact_root
-from bigreg.moments.rows import Counts
-from bigreg.moments.sums import Location, Sums
-from bigreg.moments.tally import Totals
+from bigreg.formula.design import INTERCEPT, ColumnKey, Design, Term, plain
+from bigreg.moments.reducer import FoldSums
+from bigreg.moments.sums import ColumnStats, Sums
+from bigreg.numerics.arrays import Floats
+from bigreg.numerics.factors import exact_root
+from bigreg.passes.rows import Counts
 from bigreg.sources.opening import open_source
 
 Vector = Mapping[str, float] | Sequence[float] | Floats
@@ -22,7 +22,7 @@ _MACRO_COLUMNS = ("term", "other", "rows", "n", "weight", "mean", "sscp")
 
 class Summed(NamedTuple):
     design: Design
-    totals: Totals
+    totals: FoldSums
     remarks: tuple[str, ...] = ()
 
 
@@ -210,7 +210,7 @@ def _summed(
     factor = exact_root(products, squares, 1e-13 if uncentred is None else 1e-14)
     variables = [plain(name) for name in names]
     unknown = np.full(len(names), np.nan)
-    location = Location(rows, n, weight, mean, np.zeros(len(names)), unknown, unknown)
-    sums = Sums(tuple(Cell(variable.key) for variable in variables), location, factor)
+    stats = ColumnStats(rows, n, weight, mean, np.zeros(len(names)), unknown, unknown)
+    sums = Sums(tuple(ColumnKey(variable.key) for variable in variables), stats, factor)
     design = Design((), tuple(Term((variable,)) for variable in variables))
-    return Summed(design, Totals(Counts(rows, rows), {None: sums}))
+    return Summed(design, FoldSums(Counts(rows, rows), {None: sums}))

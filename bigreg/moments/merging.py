@@ -5,17 +5,24 @@ from dataclasses import replace
 
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Design, Level, Levels, Variable
-from bigreg.moments.rules import Condition, Rules, columns_read
-from bigreg.moments.tally import Totals
+from bigreg.moments.reducer import FoldSums
+from bigreg.passes.rules import Condition, RowRules, columns_read
 
 
 def merged_design(
-    design: Design, rules: Rules, totals: Totals, other: Design, other_rules: Rules, other_totals: Totals
+    design: Design,
+    rules: RowRules,
+    totals: FoldSums,
+    other: Design,
+    other_rules: RowRules,
+    other_totals: FoldSums,
 ) -> Design:
     if set(design.responses) != set(other.responses):
         names = [listed(response.name for response in side.responses) for side in (design, other)]
         raise _differ(f"the response is {names[0]} in one and {names[1]} in the other")
-    for name in {v.name for v in design.factors.values()} ^ {v.name for v in other.factors.values()}:
+    for name in {v.name for v in design.categoricals.values()} ^ {
+        v.name for v in other.categoricals.values()
+    }:
         if all(name in [variable.name for variable in side.variables] for side in (design, other)):
             raise _differ(f"{quoted(name)} is categorical in only one")
     if odd := set(design.terms) ^ set(other.terms):
@@ -26,24 +33,32 @@ def merged_design(
         first, second = getattr(rules, option), getattr(other_rules, option)
         if first != second:
             raise _differ(f"{option}= is {_shown(first)} in one and {_shown(second)} in the other")
-    for key, factor in design.factors.items():
+    for key, categorical in design.categoricals.items():
         ours, theirs = _seen(totals, key), _seen(other_totals, key)
         if len({isinstance(level, str) for level in (*ours, *theirs)}) > 1:
-            raise _differ(f"the levels of {quoted(factor.name)} are text in one and numbers in the other")
-        timed = any(side.kinds.get(n) == "time" for side in (design, other) for n in columns_read(factor))
+            raise _differ(
+                f"the levels of {quoted(categorical.name)} are text in one and numbers in the other"
+            )
+        timed = any(
+            side.kinds.get(n) == "time" for side in (design, other) for n in columns_read(categorical)
+        )
         if timed and ours and theirs and _time_format(ours[0]) != _time_format(theirs[0]):
             raise _differ(
-                f"the times in {quoted(factor.name)} have different types: {listed([ours[0], theirs[0]])}"
+                f"the times in {quoted(categorical.name)} have different types: "
+                f"{listed([ours[0], theirs[0]])}"
             )
     levels = {
-        key: _levels(design.factors[key].name, own, other.levels[key]) for key, own in design.levels.items()
+        key: _levels(design.categoricals[key].name, own, other.levels[key])
+        for key, own in design.levels.items()
     }
     return replace(design, levels=levels, kinds=dict(design.kinds.items() & other.kinds.items()))
 
 
-def _seen(totals: Totals, key: str) -> list[Level]:
-    cells = (cell for sums in totals.folds.values() for cell in sums.cells)
-    return [level for cell in cells for factor, level in cell.levels if factor == key]
+def _seen(totals: FoldSums, key: str) -> list[Level]:
+    column_keys = (column_key for sums in totals.folds.values() for column_key in sums.column_keys)
+    return [
+        level for column_key in column_keys for categorical, level in column_key.levels if categorical == key
+    ]
 
 
 def _time_format(level: Level) -> int | None:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigreg.arrays import Floats
-from bigreg.formula.design import Cell
-from bigreg.moments.rows import Fitted
+from bigreg.formula.design import ColumnKey
 from bigreg.moments.sums import Sums
+from bigreg.numerics.arrays import Floats
+from bigreg.passes.rows import UsedRows
 
 _CHUNK_ROWS = 8192
 
@@ -19,7 +19,7 @@ _CHUNK_ROWS = 8192
 class Pairs:
     """Entry [i, j] of each matrix describes column i on the rows that also have column j."""
 
-    cells: tuple[Cell, ...]
+    column_keys: tuple[ColumnKey, ...]
     minimum: Floats
     maximum: Floats
     cases: Floats
@@ -30,21 +30,23 @@ class Pairs:
 
     @classmethod
     def of_sums(cls, sums: Sums) -> Pairs:
-        products, at = sums.factor.T @ sums.factor, sums.location
+        products, at = sums.factor.T @ sums.factor, sums.stats
         columns = (at.cases, at.weight, at.mean[:, None], products.diagonal()[:, None])
         matrices = [np.broadcast_to(column, products.shape) for column in columns]
-        return cls(sums.cells, at.minimum, at.maximum, *matrices, products)  # type: ignore[call-arg]
+        return cls(sums.column_keys, at.minimum, at.maximum, *matrices, products)  # type: ignore[call-arg]
 
     @classmethod
-    def of_rows(cls, cells: tuple[Cell, ...], fitted: Fitted) -> Pairs:
+    def of_rows(cls, column_keys: tuple[ColumnKey, ...], fitted: UsedRows) -> Pairs:
         starts = range(0, fitted.rows.size, _CHUNK_ROWS)
-        first, *rest = (cls._of_chunk(cells, fitted, slice(start, start + _CHUNK_ROWS)) for start in starts)
+        first, *rest = (
+            cls._of_chunk(column_keys, fitted, slice(start, start + _CHUNK_ROWS)) for start in starts
+        )
         return sum(rest, first)
 
     @classmethod
-    def _of_chunk(cls, cells: tuple[Cell, ...], fitted: Fitted, chunk: slice) -> Pairs:
+    def _of_chunk(cls, column_keys: tuple[ColumnKey, ...], fitted: UsedRows, chunk: slice) -> Pairs:
         rows = fitted.rows.take(chunk)
-        values = np.array(rows.parts)
+        values = np.array(rows.products)
         holes = np.isnan(values)
         present = 1.0 - holes
         weighted = present if rows.weight is None else present * rows.weight
@@ -58,7 +60,7 @@ class Pairs:
         offset = _ratio(totals, weight)
         counted = present if rows.case_weight is None else present * rows.case_weight
         return cls(
-            cells,
+            column_keys,
             fitted.minimum,
             fitted.maximum,
             weight if rows.reg_weight is None else counted @ present.T,
@@ -68,20 +70,22 @@ class Pairs:
             scaled @ values.T - totals * offset.T,
         )
 
-    def select(self, cells: Sequence[Cell]) -> Pairs:
-        positions = {cell: position for position, cell in enumerate(self.cells)}
-        chosen = [positions[cell] for cell in cells]
+    def select(self, column_keys: Sequence[ColumnKey]) -> Pairs:
+        positions = {column_key: position for position, column_key in enumerate(self.column_keys)}
+        chosen = [positions[column_key] for column_key in column_keys]
         matrices = (self.cases, self.weight, self.mean, self.squares, self.products)
         square = np.ix_(chosen, chosen)
-        return Pairs(tuple(cells), self.minimum[chosen], self.maximum[chosen], *(m[square] for m in matrices))
+        return Pairs(
+            tuple(column_keys), self.minimum[chosen], self.maximum[chosen], *(m[square] for m in matrices)
+        )
 
     def __add__(self, other: Pairs) -> Pairs:
-        if other.cells != self.cells:
-            other = other.select(self.cells)
+        if other.column_keys != self.column_keys:
+            other = other.select(self.column_keys)
         weight = self.weight + other.weight
         share, gap = _ratio(other.weight, weight), other.mean - self.mean
         return Pairs(
-            self.cells,
+            self.column_keys,
             np.minimum(self.minimum, other.minimum),
             np.maximum(self.maximum, other.maximum),
             self.cases + other.cases,

@@ -8,20 +8,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigreg.arrays import Floats
-from bigreg.formula.design import Cell
-from bigreg.moments.block import gap_cell
+from bigreg.formula.design import ColumnKey
+from bigreg.moments.block import gap_key
 from bigreg.moments.sums import Sums
+from bigreg.numerics.arrays import Floats
 
 
-def observed_means(sums: Sums, cells: Sequence[Cell]) -> Floats:
-    values, gaps = sums.select(cells).location, sums.select([gap_cell(cell.part) for cell in cells]).location
+def observed_means(sums: Sums, column_keys: Sequence[ColumnKey]) -> Floats:
+    values, gaps = (
+        sums.select(column_keys).stats,
+        sums.select([gap_key(column_key.product) for column_key in column_keys]).stats,
+    )
     present = (1 - gaps.mean) - gaps.remainder
-    means = np.divide(values.mean, present, out=np.zeros(len(cells)), where=values.minimum <= values.maximum)
+    means = np.divide(
+        values.mean, present, out=np.zeros(len(column_keys)), where=values.minimum <= values.maximum
+    )
     return np.where(values.minimum == values.maximum, values.minimum, means)
 
 
-def substituted(sums: Sums, cells: Sequence[Cell], means: Floats) -> Sums:
-    values, gaps = sums.select(cells), sums.select([gap_cell(cell.part) for cell in cells])
-    location = values.location._replace(mean=values.location.mean + means * gaps.location.mean)
-    return Sums(values.cells, location, values.factor + means * gaps.factor)
+def substituted(sums: Sums, column_keys: Sequence[ColumnKey], means: Floats) -> Sums:
+    values, gaps = (
+        sums.select(column_keys),
+        sums.select([gap_key(column_key.product) for column_key in column_keys]),
+    )
+    stats = values.stats._replace(mean=values.stats.mean + means * gaps.stats.mean)
+    return Sums(values.column_keys, stats, values.factor + means * gaps.factor)

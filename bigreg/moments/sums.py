@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.arrays import Floats, Indices
-from bigreg.formula.design import MAX_COLUMNS, Cell, too_many_columns
+from bigreg.formula.design import MAX_COLUMNS, ColumnKey, too_many_columns
+from bigreg.numerics.arrays import Floats, Indices
+from bigreg.numerics.factors import triangular
 
 
-class Location(NamedTuple):
+class ColumnStats(NamedTuple):
     rows: int
     cases: float
     weight: float
@@ -26,10 +27,10 @@ class Location(NamedTuple):
     maximum: Floats
 
     @classmethod
-    def empty(cls, size: int = 0) -> Location:
+    def empty(cls, size: int = 0) -> ColumnStats:
         return cls(0, 0.0, 0.0, *np.zeros((4, size)))
 
-    def merge(self, other: Location) -> tuple[Location, Floats]:
+    def merge(self, other: ColumnStats) -> tuple[ColumnStats, Floats]:
         """The provisional-means update, and the vector whose outer product joins the cross-products."""
         if not self.rows or not other.rows:
             return self if self.rows else other, np.zeros_like(self.mean)
@@ -37,7 +38,7 @@ class Location(NamedTuple):
             return other.merge(self)
         weight = self.weight + other.weight
         gap = (other.mean - self.mean) + (other.remainder - self.remainder)
-        merged = Location(
+        merged = ColumnStats(
             self.rows + other.rows,
             self.cases + other.cases,
             weight,
@@ -47,8 +48,8 @@ class Location(NamedTuple):
         )
         return merged, gap * math.sqrt(self.weight * (other.weight / weight))
 
-    def spread(self, positions: Indices, size: int) -> Location:
-        return Location(*self[:3], *spread(np.array(self[3:]), positions, size))
+    def spread(self, positions: Indices, size: int) -> ColumnStats:
+        return ColumnStats(*self[:3], *spread(np.array(self[3:]), positions, size))
 
 
 def two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -65,56 +66,40 @@ def spread(matrix: Floats, positions: Indices, size: int) -> Floats:
     return wide
 
 
-def triangular(*blocks: Floats) -> Floats:
-    """R of the Householder QR of the blocks, one below the other."""
-    stacked = np.vstack(blocks) if len(blocks) > 1 else blocks[0]
-    return np.asarray(np.linalg.qr(stacked, mode="r")) if stacked.size else stacked[:0]
-
-
-def root_of(products: Floats) -> Floats | None:
-    """F with FᵀF = `products`, which may be singular; None if it is not positive semi-definite."""
-    norms = np.sqrt(np.maximum(products.diagonal(), 0))
-    scale = np.where(norms > 0, norms, 1)
-    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    if len(values) and values[0] < -1e-10:
-        return None
-    return (vectors * np.sqrt(np.where(values > 1e-13, values, 0))).T * norms
-
-
-def joined(first: Iterable[Cell], second: Iterable[Cell]) -> tuple[Cell, ...]:
-    cells = tuple(dict.fromkeys((*first, *second)))
-    if len(cells) > MAX_COLUMNS + 1:
+def joined(first: Iterable[ColumnKey], second: Iterable[ColumnKey]) -> tuple[ColumnKey, ...]:
+    column_keys = tuple(dict.fromkeys((*first, *second)))
+    if len(column_keys) > MAX_COLUMNS + 1:
         raise too_many_columns("the parts have too many levels between them.")
-    return cells
+    return column_keys
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    cells: tuple[Cell, ...]
-    location: Location
+    column_keys: tuple[ColumnKey, ...]
+    stats: ColumnStats
     factor: Floats
     """Its product with itself, FᵀF, is the centred cross-products. Triangular after a merge."""
 
     @classmethod
     def empty(cls) -> Sums:
-        return cls((), Location.empty(), np.zeros((0, 0)))
+        return cls((), ColumnStats.empty(), np.zeros((0, 0)))
 
     @cached_property
-    def _positions(self) -> dict[Cell, int]:
-        return {cell: position for position, cell in enumerate(self.cells)}
+    def _positions(self) -> dict[ColumnKey, int]:
+        return {column_key: position for position, column_key in enumerate(self.column_keys)}
 
-    def select(self, cells: Sequence[Cell]) -> Sums:
+    def select(self, column_keys: Sequence[ColumnKey]) -> Sums:
         """These cells, in this order. One that no row had is a column of zeros."""
-        if tuple(cells) == self.cells:
+        if tuple(column_keys) == self.column_keys:
             return self
-        chosen = [self._positions.get(cell, -1) for cell in cells]
-        padded = np.pad(np.vstack([*self.location[3:], self.factor]), ((0, 0), (0, 1)))[:, chosen]
-        return Sums(tuple(cells), Location(*self.location[:3], *padded[:4]), padded[4:])
+        chosen = [self._positions.get(column_key, -1) for column_key in column_keys]
+        padded = np.pad(np.vstack([*self.stats[3:], self.factor]), ((0, 0), (0, 1)))[:, chosen]
+        return Sums(tuple(column_keys), ColumnStats(*self.stats[:3], *padded[:4]), padded[4:])
 
     def __add__(self, other: Sums) -> Sums:
-        if not self.location.rows or not other.location.rows:
-            return self if self.location.rows else other
-        cells = joined(self.cells, other.cells)
-        a, b = self.select(cells), other.select(cells)
-        location, gap = a.location.merge(b.location)
-        return Sums(cells, location, triangular(a.factor, b.factor, gap[None]))
+        if not self.stats.rows or not other.stats.rows:
+            return self if self.stats.rows else other
+        column_keys = joined(self.column_keys, other.column_keys)
+        a, b = self.select(column_keys), other.select(column_keys)
+        stats, gap = a.stats.merge(b.stats)
+        return Sums(column_keys, stats, triangular(a.factor, b.factor, gap[None]))

@@ -8,8 +8,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from bigreg.errors import BigregError, DataError
-from bigreg.sources.base import Source, batch_rows, first_line, require_distinct
+from bigreg.errors import BigregError, DataError, first_line
+from bigreg.sources.base import Source, batch_rows, require_distinct
 from bigreg.sources.storage import File
 
 

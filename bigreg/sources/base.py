@@ -10,7 +10,7 @@ from types import MappingProxyType
 
 import polars as pl
 
-from bigreg.errors import DataError, FormulaError, listed, quoted
+from bigreg.errors import DataError, FormulaError, first_line, listed, quoted
 from bigreg.sources.storage import File
 
 BATCH_ROWS = 131_072
@@ -52,15 +52,19 @@ class Source(ABC):
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         """One pass over these columns, in this order, with the schema's types. A failure is a DataError."""
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
         """This source, sure whether each of `columns` holds numbers or text; those in `text` hold text.
 
         Only formats without declared types have anything to do.
         """
         return self
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         """This source with a lossless type for every column, for output that repeats the input."""
+        return self
+
+    def verbatim(self, columns: Collection[str]) -> Source:
+        """This source with these columns as the text that the file holds, if it is delimited text."""
         return self
 
     def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
@@ -113,10 +117,6 @@ def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
     """Columns in the schema's order → columns with its names and types."""
     pairs = zip(frame, schema.items(), strict=True)
     return pl.DataFrame({name: c if c.dtype == dtype else c.cast(dtype) for c, (name, dtype) in pairs})
-
-
-def first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 @contextmanager

@@ -78,7 +78,7 @@ class ColumnarSource(Source):
                 types[name] = _common_type(types.get(name, dtype), dtype) or types[name]
         return pl.Schema(types | {n: t for n, t in self._partitions.schema.items() if n not in types})
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
         for file, schema in zip(self.files, self._schemas, strict=True):
             for name in columns:
                 if name not in schema and name not in self._partitions.columns:
@@ -87,9 +87,9 @@ class ColumnarSource(Source):
         as_text = [name for name in text if name in self._partitions.columns and name not in self._schemas[0]]
         if not as_text:
             return self
-        settled = copy.copy(self)
-        settled.schema = pl.Schema(dict(self.schema) | dict.fromkeys(as_text, pl.String()))
-        return settled
+        resolved = copy.copy(self)
+        resolved.schema = pl.Schema(dict(self.schema) | dict.fromkeys(as_text, pl.String()))
+        return resolved
 
     def _check_type(self, file: File, schema: pl.Schema, name: str) -> None:
         if name in schema and _common_type(self.schema[name], schema[name]) is None:

@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
-from bigreg.errors import DataError, import_extra, quoted
-from bigreg.sources.base import Source, first_line
+from bigreg.errors import DataError, first_line, import_extra, quoted
+from bigreg.sources.base import Source
 from bigreg.sources.csv import CsvOptions, CsvSource
 from bigreg.sources.storage import File
 
@@ -44,13 +44,13 @@ class ExcelSource(CsvSource):
         with _in_terms_of_sheets():
             yield from super().batches(columns)
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
         with _in_terms_of_sheets():
-            return super().settle(columns, text)
+            return super().resolve_types(columns, text)
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         with _in_terms_of_sheets():
-            return super().whole()
+            return super().with_lossless_types()
 
 
 class _Sheets:

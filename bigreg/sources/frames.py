@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from bigreg.errors import DataError, quoted
-from bigreg.sources.base import Source, batch_rows, first_line, reading, require_distinct
+from bigreg.errors import DataError, first_line, quoted
+from bigreg.sources.base import Source, batch_rows, reading, require_distinct
 from bigreg.sources.storage import File
 
 

@@ -78,13 +78,13 @@ class NdjsonSource(Source):
     def row_count(self) -> int:
         return self._rows
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        settled = copy.copy(self)
-        settled._text = self._text.union(name for name in text if name in self.schema)
-        settled._require_usable(columns)
-        return settled
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        resolved = copy.copy(self)
+        resolved._text = self._text.union(name for name in text if name in self.schema)
+        resolved._require_usable(columns)
+        return resolved
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         whole = copy.copy(self)
         whole._is_whole = True
         return whole

@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from bigreg.errors import BigregError, DataError, import_extra, listed, quoted
-from bigreg.sources.base import batch_rows, first_line
+from bigreg.errors import BigregError, DataError, first_line, import_extra, listed, quoted
+from bigreg.sources.base import batch_rows
 from bigreg.sources.columnar import ColumnarSource
 from bigreg.sources.storage import File
 

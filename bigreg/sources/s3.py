@@ -18,8 +18,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 from pyarrow import fs
 
-from bigreg.errors import DataError, printable, quoted, suggestion
-from bigreg.sources.base import first_line
+from bigreg.errors import DataError, first_line, printable, quoted, suggestion
 from bigreg.sources.paths import is_bookkeeping, is_hidden_folder, suffix_of
 from bigreg.sources.storage import File, StorageOptions
 

@@ -18,11 +18,11 @@ from pyspark.errors import PySparkException, PythonException
 from pyspark.sql import functions, types
 from pyspark.sql.pandas.types import to_arrow_type
 
-from bigreg.errors import BigregError, DataError, listed, printable
-from bigreg.formula.dialects import columns_named_in
-from bigreg.sources.base import CHOSEN, Source, conformed, first_line, require_distinct
+from bigreg.errors import BigregError, DataError, first_line, listed, printable
+from bigreg.sources.base import CHOSEN, Source, conformed, require_distinct
 from bigreg.sources.distributed import DistributedSource, Partition, T
 from bigreg.sources.storage import File
+from bigreg.sql.dialects import columns_named_in
 
 _RESULTS = "partition long, result binary"
 

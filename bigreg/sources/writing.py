@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from bigreg.errors import DataError
-from bigreg.sources.base import first_line
+from bigreg.errors import DataError, first_line
 from bigreg.sources.storage import File
 
 _SINKS = {

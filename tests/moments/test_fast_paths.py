@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bigreg.design.values import GLANCE_ROWS, SMALL_RANGE, codes_of, combine, numbers_of
 from bigreg.formula.nodes import Column
-from bigreg.moments.kernels import STRIP, gram
-from bigreg.moments.values import GLANCE_ROWS, SMALL_RANGE, codes_of, combine, numbers_of
+from bigreg.numerics.kernels import STRIP, gram
 
 TEXT = ["b", None, "", "größe", "B", "b"]
 LATE = ["m"] * GLANCE_ROWS + ["z", None, "a"]

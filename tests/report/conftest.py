@@ -1,6 +1,6 @@
 import pytest
 
-from bigreg.report import page
+from bigreg.models.least_squares.report import page
 from bigreg.report.plots.images import Image
 
 

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bigreg as br
-from bigreg.report.curvature import Curvature
-from bigreg.report.plots import scatters
-from bigreg.report.plots.kinds import SINGLES
-from bigreg.report.plots.quantities import Quantities
+from bigreg.models.least_squares.plots import scatters
+from bigreg.models.least_squares.plots.kinds import SINGLES
+from bigreg.models.least_squares.plots.quantities import Quantities
+from bigreg.models.least_squares.report.curvature import Curvature
+from bigreg.report.plots.data import PlotData
 from bigreg.report.plots.reductions import MOST_POINTS
 from bigreg.report.plots.scale import Scale
-from bigreg.report.plots.survey import Survey
-from bigreg.residuals.reading import Reading
+from bigreg.scoring.reading import Reading
 from tests.report.looking import artist, cells, labels, spots, titled
 from tests.support import Batched, sample
 
@@ -30,7 +30,7 @@ def survey_of(fit):
     quantities = Quantities(reading)
     charts = [build(quantities) for build in SINGLES.values()]
     charts += scatters.predictors(quantities).charts + scatters.partials(quantities).charts
-    return Survey(reading, charts, [Curvature(reading)])
+    return PlotData(reading, charts, [Curvature(reading)])
 
 
 @pytest.fixture(scope="module")
@@ -162,5 +162,5 @@ def test_many_new_rows_are_binned_with_their_outlier_marked():
     figure = fit.plot("partial", source=Batched(new, 1_000), held_out=True)
     assert 9_999 in labels(titled(figure, "a:"))
     reading = Reading.of(fit._model, Batched(new, 1_000), True)
-    (counts,) = Survey(reading, [scatters.observed(Quantities(reading))]).counts.values()
+    (counts,) = PlotData(reading, [scatters.observed(Quantities(reading))]).counts.values()
     assert counts[:-1, :-1].sum() == new.height

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bigreg as br
-from bigreg.report.overlap import inflations
+from bigreg.models.least_squares.report.overlap import inflations
 from tests.report.looking import findings
 from tests.support import sample
 

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import bigreg as br
-from bigreg.report import page
+from bigreg.models.least_squares.report import page
 from bigreg.report.plots import canvas
 from bigreg.report.plots.images import Image
 from tests.report.looking import findings, in_order

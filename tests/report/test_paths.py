@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bigreg as br
-from bigreg.report.plots import box_cox_plot
+from bigreg.models.least_squares.plots.paths import box_cox_plot
 from tests.report.looking import artist
 from tests.support import DATA, sample
 

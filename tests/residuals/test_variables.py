@@ -75,7 +75,7 @@ def test_a_held_out_row_is_scored_as_if_it_joined_the_fit(weights, intercept):
     ours, theirs = (fit.augment().collect().row(0, named=True) for fit in (held, joined))
     for name in ("lever", "mahal", "dresid", "sdresid", "adjpred"):
         assert ours[name] == pytest.approx(theirs[name])
-    g, total = (data["rw"][0] if "reg_weight" in weights else 1), held._model.problem.location.weight
+    g, total = (data["rw"][0] if "reg_weight" in weights else 1), held._model.problem.stats.weight
     cook = g * ours["resid"] ** 2 * (theirs["lever"] + intercept * g / total)
     assert ours["cook"] == pytest.approx(cook / ((2 + intercept) * joined.stats.sigma**2))
     assert [ours[name] for name in ("dffit", "sdfit", "covratio", "dfbeta_a", "sdbeta_a")] == [None] * 5

@@ -5,12 +5,12 @@ import polars as pl
 
 def read(source, columns=None, text=()):
     columns = source.schema.names() if columns is None else columns
-    settled = source.settle(columns, text)
-    return collect(settled, columns)
+    resolved = source.resolve_types(columns, text)
+    return collect(resolved, columns)
 
 
-def read_whole(source, settled=()):
-    whole = source.settle(settled).whole()
+def read_whole(source, resolved=()):
+    whole = source.resolve_types(resolved).with_lossless_types()
     return collect(whole, whole.schema.names())
 
 

@@ -96,7 +96,7 @@ def test_a_typo_is_refused_with_its_place_only_if_the_column_is_read(column, bef
     assert read_whole(source, ["y"])["x"].to_list() == cells
     assert read(column(cells, null_values="12x"))["x"].null_count() == 1
     with pytest.raises(DataError, match="12x"):
-        read(source.whole())
+        read(source.with_lossless_types())
 
 
 def test_lines_are_counted_through_titles_blank_rows_and_quoted_line_ends(tmp_path):

@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bigreg.arrays import Floats
 from bigreg.errors import BigregError
-from bigreg.formula.design import Cell, Level, Variable
+from bigreg.formula.design import ColumnKey, Level, Variable
 from bigreg.moments import conditioning
-from bigreg.moments.block import Layout, gap_cell
-from bigreg.moments.dependent import exact_root
+from bigreg.moments.block import Layout, gap_key
 from bigreg.moments.pairs import Pairs
-from bigreg.moments.plan import Plan
 from bigreg.moments.pushdown.query import Group
-from bigreg.moments.rows import Counts
-from bigreg.moments.rules import MAX_FOLDS
-from bigreg.moments.sums import Location, Sums, two_sum
-from bigreg.moments.tally import Totals
+from bigreg.moments.reducer import FoldSums
+from bigreg.moments.sums import ColumnStats, Sums, two_sum
+from bigreg.numerics.arrays import Floats
+from bigreg.numerics.factors import exact_root
+from bigreg.passes.plan import Plan
+from bigreg.passes.rows import Counts
+from bigreg.passes.rules import MAX_FOLDS
 
 
 class UnusableRows(BigregError):
@@ -31,38 +32,38 @@ class Assembly:
     def __init__(self, plan: Plan, shift: Floats) -> None:
         self._plan, self._shift = plan, shift
         self._layout = Layout(plan.design)
-        self._position = {key: j + 1 for j, key in enumerate(plan.design.parts)} | {"": 0}
+        self._position = {key: j + 1 for j, key in enumerate(plan.design.products)} | {"": 0}
         self.error = 0.0
         """About the relative error that rounding in the sums may cause in an estimate."""
 
         self.is_singular = False
         """Whether a combination of columns was no more than rounding, and was taken as 0."""
 
-    def totals(self, groups: Sequence[Group]) -> Totals:
+    def totals(self, groups: Sequence[Group]) -> FoldSums:
         chosen = [group for group in groups if group.chosen]
         fitted = self._complete(chosen)
         if not all(group.usable for group in chosen):
             raise UnusableRows
         counts = self._counts(groups, chosen, fitted)
         if self._plan.rules.missing == "pairwise":
-            return Totals(counts, {}, self._pairs(fitted) if fitted else None, None)
+            return FoldSums(counts, {}, self._pairs(fitted) if fitted else None, None)
         folds = {fold: self._sums(members) for fold, members in self._folds(fitted).items()}
         rest = [group for group in groups if not group.chosen]
         if not self._plan.keep_holdout or not all(group.usable for group in rest):
-            return Totals(counts, folds, None, None)
+            return FoldSums(counts, folds, None, None)
         held_out = self._complete(rest)
-        return Totals(counts, folds, None, self._sums(held_out) if held_out else Sums.empty())
+        return FoldSums(counts, folds, None, self._sums(held_out) if held_out else Sums.empty())
 
     def _complete(self, groups: Sequence[Group]) -> list[Group]:
-        factors = self._plan.design.factors
+        factors = self._plan.design.categoricals
         return [g for g in groups if g.summed and all(g.levels[key] is not None for key in factors)]
 
     def _counts(self, groups: Sequence[Group], chosen: Sequence[Group], fitted: Sequence[Group]) -> Counts:
         design = self._plan.design
         missing: Counter[str] = Counter()
-        for j, part in enumerate(design.parts.values()):
+        for j, part in enumerate(design.products.values()):
             missing[part.name] = sum(int(group.missing[j]) for group in chosen)
-        for key, factor in design.factors.items():
+        for key, factor in design.categoricals.items():
             missing[factor.name] = sum(group.weighted for group in chosen if group.levels[key] is None)
         return Counts(
             read=sum(group.read for group in groups),
@@ -81,46 +82,55 @@ class Assembly:
             raise UnusableRows
         return folds
 
-    def _members(self, group: Group) -> dict[Cell, Floats]:
+    def _members(self, group: Group) -> dict[ColumnKey, Floats]:
         """Each cell that is not 0 in the group, as a combination of 1 and the shifted parts."""
         unit = np.eye(len(self._position))
-        members = {cell: unit[self._position[cell.part]] for cell in self._layout.dense}
-        for family in self._plan.design.families:
-            if family.factors:
-                j = self._position[family.part]
-                cell = Cell(family.part, tuple((key, group.levels[key]) for key in family.factors))  # type: ignore[misc]
-                members[cell] = unit[j] + self._shift[j - 1] * unit[0] if j else unit[0]
-        return members | {gap_cell(self._layout.dense[j].part): unit[0] for j in np.flatnonzero(group.gaps)}
+        members = {column_key: unit[self._position[column_key.product]] for column_key in self._layout.dense}
+        for column_set in self._plan.design.column_sets:
+            if column_set.categoricals:
+                j = self._position[column_set.product]
+                levels: Any = tuple((key, group.levels[key]) for key in column_set.categoricals)
+                column_key = ColumnKey(column_set.product, levels)
+                members[column_key] = unit[j] + self._shift[j - 1] * unit[0] if j else unit[0]
+        return members | {gap_key(self._layout.dense[j].product): unit[0] for j in np.flatnonzero(group.gaps)}
 
     def _sums(self, groups: Sequence[Group]) -> Sums:
         memberships = [self._members(group) for group in groups]
-        cells = tuple(dict.fromkeys(cell for members in memberships for cell in members))
-        self._layout.check_width(cells)
-        index, width = {cell: i for i, cell in enumerate(cells)}, len(self._layout.dense)
-        raw, totals, squares = np.zeros((len(cells), len(cells))), np.zeros(len(cells)), np.zeros(len(cells))
+        column_keys = tuple(dict.fromkeys(column_key for members in memberships for column_key in members))
+        self._layout.check_width(column_keys)
+        index, width = {column_key: i for i, column_key in enumerate(column_keys)}, len(self._layout.dense)
+        raw, totals, squares = (
+            np.zeros((len(column_keys), len(column_keys))),
+            np.zeros(len(column_keys)),
+            np.zeros(len(column_keys)),
+        )
         for group, members in zip(groups, memberships, strict=True):
-            at, mapping = [index[cell] for cell in members], np.array(list(members.values()))
+            at, mapping = [index[column_key] for column_key in members], np.array(list(members.values()))
             raw[np.ix_(at, at)] += mapping @ group.products @ mapping.T
             totals[at] += mapping @ group.products[0]
             squares[at] += (np.abs(mapping) @ np.sqrt(group.products.diagonal())) ** 2
         weight, rows = sum(group.products[0, 0] for group in groups), sum(group.summed for group in groups)
         offset = totals / weight
-        factor = self._factor(cells, raw - np.outer(totals, offset), squares, rows)
-        origin = np.pad(self._shift[:width], (0, len(cells) - width))
-        for j, cell in enumerate(self._layout.dense):
+        factor = self._factor(column_keys, raw - np.outer(totals, offset), squares, rows)
+        origin = np.pad(self._shift[:width], (0, len(column_keys) - width))
+        for j, column_key in enumerate(self._layout.dense):
             # A gap was summed as the shift, and mean substitution expects 0 there.
-            if (gap := index.get(gap_cell(cell.part))) is not None:
+            if (gap := index.get(gap_key(column_key.product))) is not None:
                 factor[:, j] -= origin[j] * factor[:, gap]
                 offset[j] -= origin[j] * offset[gap]
-        minimum, maximum = np.zeros(len(cells)), np.ones(len(cells))
+        minimum, maximum = np.zeros(len(column_keys)), np.ones(len(column_keys))
         minimum[:width], maximum[:width] = (extreme[:width] for extreme in ranges(groups))
         cases = sum(group.cases for group in groups)
         return Sums(
-            cells, Location(rows, cases, float(weight), *two_sum(origin, offset), minimum, maximum), factor
+            column_keys,
+            ColumnStats(rows, cases, float(weight), *two_sum(origin, offset), minimum, maximum),
+            factor,
         )
 
-    def _factor(self, cells: tuple[Cell, ...], products: Floats, squares: Floats, rows: int) -> Floats:
-        known = conditioning.identities(cells)
+    def _factor(
+        self, column_keys: tuple[ColumnKey, ...], products: Floats, squares: Floats, rows: int
+    ) -> Floats:
+        known = conditioning.identities(column_keys)
         factor, least, singular = conditioning.spectral_factor(
             products, squares, known, 100 * _rounding(rows)
         )

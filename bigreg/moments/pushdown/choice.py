@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.arrays import Floats
 from bigreg.errors import DataError, ModelError, quoted, warn
 from bigreg.formula.design import Variable
 from bigreg.formula.nodes import Column, is_native
 from bigreg.moments import conditioning
-from bigreg.moments.plan import Plan
 from bigreg.moments.pushdown.assembly import Assembly, UnusableRows, ranges
 from bigreg.moments.pushdown.query import MAX_GROUPS, Group, SumQuery
-from bigreg.moments.rows import Fitted
-from bigreg.moments.rules import columns_read
-from bigreg.moments.tally import Totals
+from bigreg.moments.reducer import FoldSums
+from bigreg.numerics.arrays import Floats
+from bigreg.passes.plan import Plan
+from bigreg.passes.rows import UsedRows
+from bigreg.passes.rules import columns_read
 from bigreg.sources.database.source import DatabaseSource
 
 PILOT_ROWS = 5000
@@ -26,7 +26,7 @@ _MANY_GROUPS = f"there are more than {MAX_GROUPS:,} combinations of levels or of
 
 
 class Outcome(NamedTuple):
-    totals: Totals | None
+    totals: FoldSums | None
     """None if the rows are to be streamed."""
 
     notes: tuple[str, ...]
@@ -37,17 +37,17 @@ def pushed_down(plan: Plan, source: DatabaseSource) -> Outcome:
         return _streamed(plan, source, "pushdown=False")
     if obstacle := _obstacle(plan):
         return _streamed(plan, source, obstacle)
-    if not plan.pushdown and len(plan.design.parts) > source.widest_summed:
+    if not plan.pushdown and len(plan.design.products) > source.widest_summed:
         return _streamed(plan, source, "that is faster for so many columns")
     first = source.gathered(source.selecting(plan.columns, PILOT_ROWS))
     if not plan.pushdown and first.height < PILOT_ROWS:
         return _streamed(plan, source, "they are few")
     # The database would hold a set of sums for each value of an identifier before any limit applied.
-    keys = map(first.get_column, columns_read(*plan.design.factors.values()))
+    keys = map(first.get_column, columns_read(*plan.design.categoricals.values()))
     if len(set(zip(*keys, strict=True))) > MAX_GROUPS:
         return _streamed(plan, source, _MANY_GROUPS)
     pilot = plan.reader.fitted(plan.reader.read(first, 0))[0] if first.height else None
-    shift = _medians(pilot) if pilot else np.zeros(len(plan.design.parts))
+    shift = _medians(pilot) if pilot else np.zeros(len(plan.design.products))
     if not plan.pushdown and pilot and not _looks_safe(pilot, shift):
         return _streamed(plan, source, _ILL_CONDITIONED)
     try:
@@ -118,14 +118,14 @@ def _obstacle(plan: Plan) -> str | None:
     return None
 
 
-def _medians(pilot: Fitted) -> Floats:
+def _medians(pilot: UsedRows) -> Floats:
     """Values that occur, so that a constant column is shifted to exactly 0."""
-    present = (np.sort(part[~np.isnan(part)]) for part in pilot.rows.parts)
+    present = (np.sort(part[~np.isnan(part)]) for part in pilot.rows.products)
     return np.array([values[len(values) // 2] if len(values) else 0.0 for values in present])
 
 
-def _looks_safe(pilot: Fitted, shift: Floats) -> bool:
-    values = np.array(pilot.rows.parts)
+def _looks_safe(pilot: UsedRows, shift: Floats) -> bool:
+    values = np.array(pilot.rows.products)
     if len(pilot.gaps) or pilot.rows.size < 10 * len(values):
         return True
     values -= shift[:, None]

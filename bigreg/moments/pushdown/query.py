@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from bigreg.arrays import Floats, Mask
+from bigreg.design.values import codes_of
 from bigreg.formula.design import Level, Variable
 from bigreg.formula.nodes import Column, Node, columns_of
-from bigreg.formula.sql import Compiler, Layered, Sql, joined, present, sql, when
-from bigreg.moments.plan import Plan
-from bigreg.moments.rows import LARGEST
-from bigreg.moments.values import codes_of
+from bigreg.numerics.arrays import Floats, Mask
+from bigreg.passes.plan import Plan
+from bigreg.passes.rows import LARGEST
 from bigreg.sources.database.source import DatabaseSource, Select
+from bigreg.sql.compiler import Compiler, Layered, Sql, joined, present, sql, when
 
 MAX_GROUPS = 2000
 _ONE = Sql("1")
@@ -50,9 +50,9 @@ class SumQuery:
         self._numbers: dict[str, Sql] = {}
         self._by_gaps = plan.rules.missing != "listwise"
         folds = plan.rules.folds
-        variables = [*plan.design.factors.values(), *([folds] if isinstance(folds, Variable) else [])]
+        variables = [*plan.design.categoricals.values(), *([folds] if isinstance(folds, Variable) else [])]
         self._keyed = {variable.key: columns_of(*variable.nodes)[0] for variable in variables}
-        self._parts = [part.nodes[0] for part in plan.design.parts.values()]
+        self._parts = [part.nodes[0] for part in plan.design.products.values()]
         self.select = self._select()
 
     def _number(self, name: str) -> Sql:

@@ -11,14 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
-from bigreg.arrays import Floats
+from bigreg.models.least_squares.plots.quantities import CASES, ROW, STUDENTISED, Quantity
+from bigreg.numerics.arrays import Floats
 from bigreg.report.document import count
 from bigreg.report.plots import canvas
 from bigreg.report.plots.canvas import BLUE, GREY, INK, ORANGE, RED
-from bigreg.report.plots.quantities import CASES, ROW, STUDENTISED, Quantity
+from bigreg.report.plots.data import PlotData
 from bigreg.report.plots.reductions import EXTREMES, Columns, bins_of
 from bigreg.report.plots.scale import Scale
-from bigreg.report.plots.survey import Survey
 
 LABELLED = 3
 # Even the palest shade stands out from the paper, as a cell may hold a single row.
@@ -52,25 +52,25 @@ def dots(axes: Axes, x: Floats, y: Floats, cases: Floats) -> None:
     axes.scatter(x, y, sizes, BLUE, alpha=float(opacity), linewidths=0, gid="points", zorder=2)
 
 
-def cloud(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> str:
+def cloud(axes: Axes, data: PlotData, x: Quantity, y: Quantity) -> str:
     """Every row, as a dot or in a shaded cell. Gives a note on any rows that have no place."""
-    if survey.dense:
-        counts = survey.counts[x, y]
-        edges = [survey.scales[quantity].edges(bins_of(quantity)) for quantity in (x, y)]
+    if data.dense:
+        counts = data.counts[x, y]
+        edges = [data.scales[quantity].edges(bins_of(quantity)) for quantity in (x, y)]
         # By their counts, the wide cells of a compressed zone would look like a second peak.
-        areas = np.outer(*(survey.scales[quantity].crowding(bins_of(quantity)) for quantity in (x, y)))
+        areas = np.outer(*(data.scales[quantity].crowding(bins_of(quantity)) for quantity in (x, y)))
         cells = np.ma.masked_equal((counts[:-1, :-1] / areas).T, 0)
-        axes.pcolormesh(*edges, cells, cmap=_COLOUR_MAP, norm=LogNorm(*survey.shades), gid="density")
+        axes.pcolormesh(*edges, cells, cmap=_COLOUR_MAP, norm=LogNorm(*data.shades), gid="density")
         if x.levels:
             across = axes.get_xaxis_transform()
             axes.vlines(edges[0], 0, 1, "white", linewidth=min(8, 40 / len(x.levels)), transform=across)
         lost = counts[-1].sum() + counts[:-1, -1].sum()
     else:
-        points = survey.points
+        points = data.points
         placed = ~np.isnan(points[x] + points[y])
         dots(axes, _across(points, x)[placed], points[y][placed], points[CASES][placed])
         lost = points[CASES][~placed].sum()
-    return f"Undefined for {count(lost)} {survey.unit}{'' if lost == 1 else 's'}." if lost else ""
+    return f"Undefined for {count(lost)} {data.unit}{'' if lost == 1 else 's'}." if lost else ""
 
 
 def _across(rows: Columns, x: Quantity) -> Floats:
@@ -78,32 +78,32 @@ def _across(rows: Columns, x: Quantity) -> Floats:
     return rows[x] + (rows[ROW] * 2**0.5 % 1 - 0.5) * 0.5 if x.levels else rows[x]
 
 
-def key(figure: Figure, panels: Sequence[Axes], survey: Survey) -> None:
-    shades = ScalarMappable(LogNorm(*survey.shades), _COLOUR_MAP)
+def key(figure: Figure, panels: Sequence[Axes], data: PlotData) -> None:
+    shades = ScalarMappable(LogNorm(*data.shades), _COLOUR_MAP)
     shrink = 0.8 if len(panels) <= 3 else 0.35
     bar = figure.colorbar(shades, ax=panels, shrink=shrink, aspect=28, pad=0.015, format=canvas.tick_text)
-    bar.set_label(f"{survey.unit.capitalize()}s in a cell", fontsize=canvas.SMALL, color=INK)
+    bar.set_label(f"{data.unit.capitalize()}s in a cell", fontsize=canvas.SMALL, color=INK)
     bar.ax.tick_params(labelsize=canvas.SMALL, colors=GREY, labelcolor=INK)
     bar.ax.minorticks_off()
     bar.ax.spines[:].set_visible(False)
 
 
-def trend(axes: Axes, survey: Survey, x: Quantity, y: Quantity) -> None:
+def trend(axes: Axes, data: PlotData, x: Quantity, y: Quantity) -> None:
     """In a density, the median and the 5th and 95th percentiles; among points, a local line."""
-    across, up = survey.scales[x], survey.scales[y]
-    if survey.dense:
-        places, heights = _percentiles(survey.counts[x, y][:-1, :-1], by_level=bool(x.levels))
+    across, up = data.scales[x], data.scales[y]
+    if data.dense:
+        places, heights = _percentiles(data.counts[x, y][:-1, :-1], by_level=bool(x.levels))
         lines = [up.at(height) for height in heights]
     else:
-        placed = ~np.isnan(survey.points[x] + survey.points[y])
-        u, v, cases = (survey.points[quantity][placed] for quantity in (x, y, CASES))
+        placed = ~np.isnan(data.points[x] + data.points[y])
+        u, v, cases = (data.points[quantity][placed] for quantity in (x, y, CASES))
         # Clipped, one wild row cannot drag the line away from the others.
         places, middle = _smoothed(across.fraction(u), v.clip(up.low, up.high), cases, bool(x.levels))
         lines = [middle]
     at = across.at(places)
     for index, line in enumerate(lines):
         width, dashes = (1.6, "-") if index == len(lines) // 2 else (0.9, "--")
-        if x.levels or (len(at) <= 3 and survey.dense):
+        if x.levels or (len(at) <= 3 and data.dense):
             reach = 0.38 if x.levels else 0.03 * (across.high - across.low)
             axes.hlines(line, at - reach, at + reach, ORANGE, linestyle=dashes, linewidth=width, zorder=3)
         else:
@@ -143,9 +143,9 @@ def _smoothed(x: Floats, y: Floats, cases: Floats, by_level: bool) -> tuple[Floa
     return places, weights @ y - slopes * centre
 
 
-def extremes(survey: Survey, *rankings: str, also: Sequence[Columns] = ()) -> tuple[Columns, list[int]]:
+def extremes(data: PlotData, *rankings: str, also: Sequence[Columns] = ()) -> tuple[Columns, list[int]]:
     """The rows to ring, and which of them to label: the first few of each ranking, and those of `also`."""
-    ranked = {**survey.extremes}
+    ranked = {**data.extremes}
     tails = {q: np.append(above, ranked["below"][q]) for q, above in ranked["above"].items()}
     once = np.unique(tails[ROW], return_index=True)[1]
     worst = once[np.argsort(-np.abs(tails[STUDENTISED][once]), kind="stable")][:EXTREMES]
@@ -154,7 +154,7 @@ def extremes(survey: Survey, *rankings: str, also: Sequence[Columns] = ()) -> tu
     first = [row for place, group in enumerate(groups) for row in group[ROW][: LABELLED - bool(place)]]
     rows = {q: np.concatenate([group[q] for group in (*groups, ranked["residual"])]) for q in tails}
     chosen = np.sort(np.unique(rows[ROW], return_index=True)[1])
-    if not survey.dense:
+    if not data.dense:
         chosen = chosen[np.isin(rows[ROW][chosen], first)]
     rows = {quantity: values[chosen] for quantity, values in rows.items()}
     return rows, np.flatnonzero(np.isin(rows[ROW], first)).tolist()
@@ -162,19 +162,19 @@ def extremes(survey: Survey, *rankings: str, also: Sequence[Columns] = ()) -> tu
 
 def mark(
     axes: Axes,
-    survey: Survey,
+    data: PlotData,
     x: Quantity,
     y: Quantity,
     rankings: Sequence[str],
     watched: Sequence[Quantity] = (),
 ) -> None:
     """Ring the ranked rows, those at the ends of `watched`, and any at the far end of a compressed axis."""
-    also = [survey.ends(quantity) for quantity in watched]
+    also = [data.ends(quantity) for quantity in watched]
     for axis in (x, y):
-        scale, (least, most) = survey.scales[axis], survey.ranges[axis]
+        scale, (least, most) = data.scales[axis], data.ranges[axis]
         far = np.flatnonzero([scale.bends[0] and least < scale.low, scale.bends[1] and most > scale.high])
-        also.append({quantity: values[far] for quantity, values in survey.ends(axis).items()})
-    rows, labelled = extremes(survey, *rankings, also=also)
+        also.append({quantity: values[far] for quantity, values in data.ends(axis).items()})
+    rows, labelled = extremes(data, *rankings, also=also)
     ring(axes, _across(rows, x), rows[y], rows[ROW], labelled)
 
 

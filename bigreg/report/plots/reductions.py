@@ -13,11 +13,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bigreg.arrays import Floats, Indices
-from bigreg.report.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
+from bigreg.models.least_squares.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
+from bigreg.numerics.arrays import Floats, Indices
 from bigreg.report.plots.scale import Scale
-from bigreg.residuals.scored import Scored
-from bigreg.residuals.summaries import Top
+from bigreg.scoring.summaries import Top
+from bigreg.scoring.variables import RowVariables
 
 MOST_POINTS = 5_000
 BINS = 72
@@ -45,7 +45,7 @@ class Measurer:
     quantities: Sequence[Quantity]
     held_out: bool
 
-    def __call__(self, scored: Scored, batch: pl.DataFrame) -> Columns:
+    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> Columns:
         described = ~np.isnan(scored["pred"]) & (scored.cases > 0) if self.held_out else scored.fitted
         rows = slice(None) if described.all() else described
         with np.errstate(all="ignore"):
@@ -101,9 +101,9 @@ class Outliner:
     kept_share: float
     """Of all the rows, a share that is sure to hold `MOST_POINTS` of them, or all."""
 
-    riders: Sequence[Callable[[Scored], Any]]
+    riders: Sequence[Callable[[RowVariables], Any]]
 
-    def __call__(self, scored: Scored, batch: pl.DataFrame) -> tuple[Outline, list[Any]]:
+    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> tuple[Outline, list[Any]]:
         return self._outline(self.measure(scored, batch)), [summarise(scored) for summarise in self.riders]
 
     def _outline(self, values: Columns) -> Outline:
@@ -138,7 +138,7 @@ class Binner:
         }
         return shapes | dict.fromkeys(self.singles, (FINE_BINS + 1,))
 
-    def __call__(self, scored: Scored, batch: pl.DataFrame) -> NDArray[Any]:
+    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> NDArray[Any]:
         paired = {quantity for pair in self.pairs for quantity in pair}
         values = Measurer([CASES, *paired, *self.singles], self.held_out)(scored, batch)
         cases = values[CASES] if self.by_cases else None

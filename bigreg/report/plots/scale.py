@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
-from bigreg.arrays import Floats, Indices
+from bigreg.numerics.arrays import Floats, Indices
 from bigreg.report.plots.canvas import ZONE, plain, tick_text
 
 TAIL = 0.3

@@ -9,8 +9,7 @@ from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any, BinaryIO
 
-from bigreg.errors import DataError, quoted
-from bigreg.sources.base import first_line
+from bigreg.errors import DataError, first_line, quoted
 from bigreg.sources.storage import File
 
 SAMPLE_BYTES = 1 << 20

@@ -52,11 +52,11 @@ def reader_for(dtype: pl.DataType, *, is_stated: bool) -> Reader:
     return NumberReader(dtype if dtype.is_numeric() else pl.Float64(), is_stated=is_stated)
 
 
-class Survey(Reader):
+class TypeScan(Reader):
     """Watches a whole column for the narrowest type that loses nothing. Its `read` returns no values."""
 
-    def __init__(self, apparent: pl.DataType, *, is_settled: bool) -> None:
-        self._is_settled = is_settled
+    def __init__(self, apparent: pl.DataType, *, is_resolved: bool) -> None:
+        self._is_settled = is_resolved
         self._assume(apparent)
 
     def _assume(self, dtype: pl.DataType) -> None:

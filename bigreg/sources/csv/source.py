@@ -12,7 +12,7 @@ from bigreg.errors import DataError, listed, quoted, suggestion
 from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows
 from bigreg.sources.csv.decoding import is_compressed
-from bigreg.sources.csv.inference import Survey, apparent_type, reader_for
+from bigreg.sources.csv.inference import TypeScan, apparent_type, reader_for
 from bigreg.sources.csv.options import CsvOptions, stated_nulls, stated_types
 from bigreg.sources.csv.parsing import typed_blocks
 from bigreg.sources.csv.readers import Reader, VerbatimReader
@@ -80,7 +80,7 @@ class CsvSource(Source):
         """For fitting. Null marks a column that has been blank so far."""
         self._lossless: dict[str, pl.DataType] = {}
         self._stated = frozenset(self._options.types)
-        self._settled = self._stated
+        self._resolved = self._stated
         partitions = partition_columns(files)
         self._partitions = {c.name: c.alias("") for c in partitions if c.name not in self._types}
 
@@ -105,28 +105,30 @@ class CsvSource(Source):
         for frame in read_ahead(self._frames(columns, readers)):
             yield from frame.iter_slices(batch_rows(len(columns)))
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        settled = copy.copy(self)
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        resolved = copy.copy(self)
         as_text = {name: pl.String() for name in text if name in self._types}
-        settled._types = self._types | as_text
-        settled._stated = self._stated.union(as_text)
-        settled._settled = self._settled.union(columns, as_text)
+        resolved._types = self._types | as_text
+        resolved._stated = self._stated.union(as_text)
+        resolved._resolved = self._resolved.union(columns, as_text)
         # Text that `whole` fell back on would make a factor of a numeric column with a typo in it.
-        settled._lossless = {
+        resolved._lossless = {
             name: dtype
             for name, dtype in self._lossless.items()
             if name not in as_text and not (name in columns and dtype == pl.String)
         }
-        settled._partitions = {
+        resolved._partitions = {
             name: column.cast(pl.String) if name in text else column
             for name, column in self._partitions.items()
         }
-        settled._types |= self._late_types([name for name in columns if settled._types.get(name) == pl.Null])
-        return settled
+        resolved._types |= self._late_types(
+            [name for name in columns if resolved._types.get(name) == pl.Null]
+        )
+        return resolved
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         surveys = {
-            name: Survey(dtype, is_settled=name in self._settled)
+            name: TypeScan(dtype, is_resolved=name in self._resolved)
             for name, dtype in self._types.items()
             if name not in self._lossless and name not in self._stated and self._is_open(name, dtype)
         }
@@ -140,7 +142,7 @@ class CsvSource(Source):
 
     def _is_open(self, name: str, dtype: pl.DataType) -> bool:
         """Whether the rest of the rows could change its type. A settled float may prove to be whole."""
-        return dtype == pl.Float64 if name in self._settled else dtype != pl.String
+        return dtype == pl.Float64 if name in self._resolved else dtype != pl.String
 
     def _note(self, text: str) -> None:
         self._notes[text] = None
@@ -186,7 +188,7 @@ class CsvSource(Source):
 
     def _reader(self, name: str) -> Reader:
         dtype = self._lossless.get(name, self._types[name])
-        if self._lossless.get(name) == pl.String and name not in self._settled:
+        if self._lossless.get(name) == pl.String and name not in self._resolved:
             return VerbatimReader()
         return reader_for(dtype, is_stated=name in self._stated or name in self._lossless)
 

@@ -18,11 +18,11 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 
-from bigreg.errors import DataError, printable
-from bigreg.formula.dialects import DUCKDB
-from bigreg.sources.base import batch_rows, conformed, first_line, require_distinct
+from bigreg.errors import DataError, first_line, printable
+from bigreg.sources.base import batch_rows, conformed, require_distinct
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
 from bigreg.sources.storage import File
+from bigreg.sql.dialects import DUCKDB
 
 _READ_AS_TEXT = ("interval", "bignum", "bit", "union", "time with time zone", "variant", "geometry", "uuid")
 _PATIENCE = 2.0

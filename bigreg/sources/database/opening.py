@@ -5,11 +5,11 @@ import re
 from typing import Any
 
 from bigreg.errors import DataError
-from bigreg.formula.dialects import TableName, table_parts
 from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource, Subject
 from bigreg.sources.paths import suffix_of
 from bigreg.sources.storage import File
+from bigreg.sql.dialects import TableName, table_parts
 
 
 def table(database: Any, name: TableName, *, replace: bool = False) -> Source:

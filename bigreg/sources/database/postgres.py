@@ -12,9 +12,9 @@ import polars as pl
 import pyarrow as pa
 
 from bigreg.errors import DataError, import_extra, printable
-from bigreg.formula.dialects import POSTGRES
 from bigreg.sources.base import Source, batch_rows, conformed, require_distinct
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, is_sorted
+from bigreg.sql.dialects import POSTGRES
 
 _AS_THEY_ARE = (
     *("boolean", "smallint", "integer", "bigint", "real", "double precision", "bytea", "date"),
@@ -87,7 +87,7 @@ class PostgresSource(DatabaseSource):
             for name, kind, read, dtype in zip(names, kinds, reads, pl.DataFrame(empty).dtypes, strict=True)
         }
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         """A numeric is read as a float for fitting, and as a decimal here if one can hold it."""
         exact = {
             n: POSTGRES.identifier(n)

@@ -14,11 +14,11 @@ from typing import NamedTuple, Self
 
 import polars as pl
 
-from bigreg.errors import DataError, quoted
-from bigreg.formula.dialects import Dialect, columns_named_in, names_in
-from bigreg.formula.sql import chained
-from bigreg.sources.base import CHOSEN, Source, first_line
+from bigreg.errors import DataError, first_line, quoted
+from bigreg.sources.base import CHOSEN, Source
 from bigreg.sources.storage import File
+from bigreg.sql.compiler import chained
+from bigreg.sql.dialects import Dialect, columns_named_in, names_in
 
 
 class Subject(NamedTuple):

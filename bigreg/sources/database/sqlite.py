@@ -12,11 +12,11 @@ from typing import Any
 
 import polars as pl
 
-from bigreg.errors import DataError, printable, quoted
-from bigreg.formula.dialects import SQLITE
-from bigreg.sources.base import Source, first_line
+from bigreg.errors import DataError, first_line, printable, quoted
+from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
 from bigreg.sources.storage import File
+from bigreg.sql.dialects import SQLITE
 
 SAMPLE_ROWS = 2000
 FETCHED_VALUES = 400_000
@@ -31,7 +31,7 @@ class SqliteSource(DatabaseSource):
 
     def __init__(self, file: File, subject: Subject) -> None:
         super().__init__(subject, file.name, [file])
-        self._settled: frozenset[str] = frozenset()
+        self._resolved: frozenset[str] = frozenset()
 
     @contextmanager
     def _connected(self, verb: str = "read") -> Iterator[sqlite3.Connection]:
@@ -66,12 +66,12 @@ class SqliteSource(DatabaseSource):
                 columns[name] = _stored(column, _apparent_type(values))
         return columns
 
-    def settle(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        settled = self._with({name: _stored(SQLITE.identifier(name), pl.String()) for name in text})
-        settled._settled = self._settled.union(columns)
-        return settled
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        resolved = self._with({name: _stored(SQLITE.identifier(name), pl.String()) for name in text})
+        resolved._resolved = self._resolved.union(columns)
+        return resolved
 
-    def whole(self) -> Source:
+    def with_lossless_types(self) -> Source:
         numeric = [name for name, column in self.columns.items() if column.dtype.is_numeric()]
         kinds = [f"group_concat(DISTINCT typeof({self.columns[name].read}))" for name in numeric]
         with self._connected() as connection:
@@ -82,7 +82,7 @@ class SqliteSource(DatabaseSource):
         for name, held in zip(numeric, found, strict=False):
             if (seen := set((held or "").split(",")) - {"null"}) == {"integer"}:
                 changes[name] = pl.Int64()
-            elif name not in self._settled:
+            elif name not in self._resolved:
                 changes[name] = pl.String() if seen & {"text", "blob"} else pl.Float64()
         return self._with({name: _stored(SQLITE.identifier(name), dtype) for name, dtype in changes.items()})
 

@@ -1,0 +1,1 @@
+"""Batches of rows as the columns of a model."""

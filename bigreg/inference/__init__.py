@@ -1,0 +1,1 @@
+"""Estimates with their covariance, and the tests and limits that follow. It knows no model."""

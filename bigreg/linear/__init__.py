@@ -1,1 +1,0 @@
-"""Moments → models and tests. NumPy on small matrices; never sees a row."""

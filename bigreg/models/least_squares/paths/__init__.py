@@ -1,0 +1,1 @@
+"""Coefficient paths: LAR, LASSO, ridge, principal components and partial least squares."""

@@ -1,0 +1,179 @@
+"""The report: one HTML page that needs no other file, no script and no network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from importlib.resources import files
+from typing import NamedTuple
+
+import jinja2
+from matplotlib.axes import Axes
+
+from bigreg.errors import printable
+from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.plots import band, models, scatters
+from bigreg.models.least_squares.plots.kinds import SINGLES
+from bigreg.models.least_squares.plots.quantities import Quantities
+from bigreg.models.least_squares.report import assumptions, findings, omissions, outlying_rows, sections
+from bigreg.models.least_squares.report.curvature import Curvature
+from bigreg.models.least_squares.residuals.diagnose import Diagnoser
+from bigreg.report.document import Section, count
+from bigreg.report.plots import layers
+from bigreg.report.plots.data import Chart, PlotData
+from bigreg.report.plots.images import Image, image_of
+from bigreg.scoring.reading import Reading
+
+_DIAGNOSTICS = (
+    "residuals",
+    "observed",
+    "order",
+    "qq",
+    "histogram",
+    "spread",
+    "studentised",
+    "leverage",
+    "cook",
+)
+_GLOSSARY = {
+    "pred": "Predicted value",
+    "zpred": "The same, standardised",
+    "sepred": "Standard error of the predicted mean",
+    "adjpred": "Prediction of the fit without the row",
+    "resid": "Residual: observed less predicted",
+    "zresid": "Residual over the root MSE",
+    "sresid": "Residual over its own standard error",
+    "dresid": "Residual from the fit without the row",
+    "sdresid": "The same, over its standard error",
+    "hat": "Leverage: how unusual the predictors are",
+    "lever": "Leverage, less the intercept's part",
+    "mahal": "Squared Mahalanobis distance of the predictors",
+    "cook": "Cook's distance: the row's pull on the estimates",
+    "dffit": "Change in the row's prediction that it causes",
+    "sdfit": "The same, standardised",
+    "sdbeta": "Standardised change that it causes in an estimate",
+    "covratio": "Its effect on the precision of the estimates",
+}
+
+
+class Plates(NamedTuple):
+    """Plots that belong together, and how to read them."""
+
+    heading: str
+    guide: str
+    images: list[Image]
+
+
+def page(reading: Reading) -> str:
+    model = reading.model
+    groups = _chart_groups(Quantities(reading))
+    diagnoser, curvature = Diagnoser(reading), Curvature(reading)
+    data = PlotData(reading, [chart for *_, charts in groups for chart in charts], [diagnoser, curvature])
+    diagnostics = diagnoser.findings()
+    words = {
+        "How well the model fits": findings.overall(model, diagnostics),
+        "What matters": findings.what_matters(model),
+        "Assumptions": assumptions.assumptions(model, diagnostics, curvature.bends(), reading.held_out),
+        "Rows to look at": outlying_rows.rows_to_see(data, diagnostics),
+        "What was used and left out": omissions.left_out(model),
+    }
+    plates = [
+        Plates(heading, guide, [image_of(partial(_draw, chart, data)) for chart in charts])
+        for heading, guide, charts in groups
+    ]
+    tables = [
+        sections.overview,
+        sections.coefficients_section,
+        sections.anova_section,
+        sections.steps_section,
+        sections.excluded_section,
+    ]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(
+        files("bigreg.report").joinpath("page.html").read_text(encoding="utf-8")
+    )
+    return template.render(
+        response=printable(model.problem.names[model.problem.y]),
+        source=printable(reading.source.name),
+        scope=_scope(data),
+        findings={heading: found for heading, items in words.items() if (found := list(items))},
+        model_tables=_html(table(model) for table in tables),
+        model_plates=_model_plates(model),
+        diagnostic_tables=_html(sections.diagnostic_sections(diagnostics)),
+        plates=plates,
+        key=_key(data),
+        glossary=_GLOSSARY,
+    )
+
+
+def _draw(chart: Chart, data: PlotData, axes: Axes) -> None:
+    chart.draw(axes, data)
+
+
+def _html(parts: Iterable[Section | None]) -> list[str]:
+    return [part.html() for part in parts if part]
+
+
+def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart]]]:
+    predictor = band.sole_predictor(quantities.model)
+    fit = [band.fit(quantities, *predictor)] if predictor else []
+    against, partials = scatters.predictors(quantities), scatters.partials(quantities)
+    movers = "" if quantities.reading.held_out else " The rows that most raise and lower it are numbered."
+    groups: list[tuple[str, str, Sequence[Chart]]] = [
+        (
+            "Fit and residuals",
+            "Residuals should form a level band of even width, and their quantiles should follow the line. "
+            "Dotted lines are the customary cut-offs.",
+            [*fit, *(SINGLES[kind](quantities) for kind in _DIAGNOSTICS)],
+        ),
+        (
+            "Residuals by predictor",
+            f"A bend suggests a missing term, and a fan unequal variance. {against.remark}",
+            against.charts,
+        ),
+        (
+            "Partial regression plots",
+            "The response against a predictor, each less what the other predictors explain. "
+            f"The slope of the line is the coefficient.{movers} {partials.remark}",
+            partials.charts if len(quantities.solution.kept) > 1 else [],
+        ),
+    ]
+    return [group for group in groups if group[2]]
+
+
+def _model_plates(model: LeastSquaresFit) -> list[Plates]:
+    plates = []
+    if (size := min(len(model.solution.kept), models.MOST_COEFFICIENTS)) > 1:
+        image = image_of(partial(models.draw_coefficients, model=model), height=1.1 + 0.15 * size)
+        guide = "What one standard deviation more of each goes with, in standard deviations of the response."
+        plates.append(Plates("Size of the effects", guide if model.solution.intercept else "", [image]))
+    if len(model.steps) > 1:
+        names = ("adj_r_squared", "aic", "sbc")
+        images = [image_of(partial(models.draw_criterion, model=model, name=name)) for name in names]
+        plates.append(
+            Plates("Criteria by step", "Higher is better for R², and lower for the others.", images)
+        )
+    return plates
+
+
+def _scope(data: PlotData) -> str:
+    """Says which rows the diagnostics are of, unless they are simply the fitted ones."""
+    if data.reading.held_out:
+        return f"The checks, diagnostics and plots describe {data.rows:,} new rows, which were not fitted."
+    if data.rows != (used := data.reading.model.problem.moments.counts.used):
+        return f"The checks, diagnostics and plots describe {data.rows:,} of the {used:,} fitted rows."
+    return ""
+
+
+def _key(data: PlotData) -> dict[str, object]:
+    least, most = (count(shade) for shade in data.shades) if data.dense else ("", "")
+    return {
+        "dense": data.dense,
+        "rows": count(data.rows),
+        "unit": data.unit,
+        "least": least,
+        "most": most,
+        "shades": ", ".join(layers.SHADES),
+    }

@@ -1,0 +1,1 @@
+"""What least squares learns from a second pass over the rows."""

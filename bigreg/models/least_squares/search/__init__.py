@@ -1,0 +1,1 @@
+"""Choosing terms: stepwise methods and best subsets."""

@@ -1,0 +1,263 @@
+"""The tables of a solved model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import polars as pl
+
+from bigreg.models.least_squares.criteria import Criteria
+from bigreg.models.least_squares.search.selection import Step
+from bigreg.models.least_squares.solution import Solution
+from bigreg.models.least_squares.sweep import Sweep
+from bigreg.moments.describe import every_pair
+from bigreg.numerics.arrays import Floats, figure, table
+from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
+
+
+@dataclass(frozen=True)
+class Stats:
+    """The figures that describe a fit as a whole. One that is undefined is None."""
+
+    rows_read: int
+    rows_used: int
+    n: float
+    df_model: int
+    df_residual: float
+    r: float | None
+    r_squared: float | None
+    adj_r_squared: float | None
+    sigma: float | None
+    sse: float | None
+    f: float | None
+    p_value: float | None
+    aic: float | None
+    aicc: float | None
+    sbc: float | None
+    bic_sawa: float | None
+    pc: float | None
+    cp: float | None
+    y_mean: float | None
+    coeff_var: float | None
+
+    def to_frame(self) -> pl.DataFrame:
+        whole = ("rows_read", "rows_used", "df_model")
+        values = asdict(self)
+        return pl.DataFrame(
+            [values], schema={name: pl.Int64 if name in whole else pl.Float64 for name in values}
+        )
+
+
+def ratio(top: float, bottom: float) -> float:
+    return top / bottom if bottom else math.nan
+
+
+def stats(solution: Solution) -> Stats:
+    problem = solution.problem
+    names = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "cp")
+    measures = Criteria(problem).values(names, solution.sse, solution.rank)
+    r_squared = ratio(solution.explained, solution.total)
+    f, p_value = overall_test(solution)
+    y_mean = float(problem.stats.mean[problem.y])
+    counts = problem.moments.counts
+    return Stats(
+        rows_read=counts.read,
+        rows_used=counts.used,
+        n=problem.cases,
+        df_model=solution.df_model,
+        df_residual=solution.df_residual,
+        r=math.sqrt(r_squared) if r_squared >= 0 else None,
+        r_squared=figure(r_squared),
+        sse=solution.sse,
+        f=figure(f),
+        p_value=figure(p_value),
+        y_mean=y_mean,
+        coeff_var=figure(ratio(100 * math.sqrt(solution.variance), y_mean)),
+        **{name: figure(float(value)) for name, value in measures.items()},
+    )
+
+
+def overall_test(solution: Solution) -> tuple[float, float]:
+    """F and p for all slopes being 0, by Wald's test if the errors are robust."""
+    df = solution.df_model
+    if solution.restrictions and not _nests_null_model(solution):
+        return math.nan, math.nan
+    if solution.robust is None:
+        f = ratio(ratio(solution.explained, df), solution.variance)
+    else:
+        # Scaled by the factor, the slopes have about equal errors, which makes the rank plain.
+        free = np.linalg.qr(solution.factor @ solution.root[solution.intercept :, -df:])[0] if df else None
+        basis = free.T @ solution.factor if free is not None else solution.factor[:0]
+        f = ratio(wald(basis @ solution.slopes, basis @ solution.error_root[solution.intercept :]), df)
+    return f, float(f_tail(f, df, solution.df_test))
+
+
+def _nests_null_model(solution: Solution) -> bool:
+    """Whether the restrictions allow every slope to be 0, without which there is nothing to test against."""
+    scale = np.append(
+        np.sqrt([solution.problem.stats.weight] * solution.intercept),
+        np.linalg.norm(solution.factor, axis=0),
+    )
+    free = np.linalg.qr(scale[:, None] * solution.root)[0]
+    targets = np.column_stack([scale * solution.theta, np.eye(len(scale), int(solution.intercept))])
+    left = targets - free @ (free.T @ targets)
+    return bool(np.all(np.linalg.norm(left, axis=0) <= 1e-9 * np.linalg.norm(targets, axis=0)))
+
+
+def wald(gaps: Floats, root: Floats) -> float:
+    """gapsᵀ(root·rootᵀ)⁻¹gaps, or NaN if that covariance is singular."""
+    norms = np.linalg.norm(root, axis=1)
+    if not len(gaps) or len(gaps) > root.shape[1] or not np.all(norms > 0):
+        return math.nan
+    left, singular, _ = np.linalg.svd(root / norms[:, None], full_matrices=False)
+    if singular[-1] < 1e-12 * singular[0]:
+        return math.nan
+    return float(np.sum((left.T @ (gaps / norms) / singular) ** 2))
+
+
+def inference(estimate: Floats, error: Floats, df: float, confidence: float) -> dict[str, Floats]:
+    with np.errstate(all="ignore"):
+        t = np.where(error > 0, estimate / error, np.nan)
+    reach = t_quantile(confidence, df) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "t": t,
+        "p_value": t_two_sided(t, df),
+        "conf_low": estimate - reach,
+        "conf_high": estimate + reach,
+    }
+
+
+def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floats]:
+    problem, kept, slopes = solution.problem, solution.kept, solution.slopes
+    squares, total = problem.squares[kept], np.float64(solution.total)
+    inverse = np.sum(solution.root[solution.intercept :] ** 2, axis=1)
+    if solution.restrictions:
+        inverse = np.full_like(inverse, np.nan)
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(squares / total)
+        of_slopes = {
+            "beta": slopes * scale,
+            "beta_std_error": solution.errors[solution.intercept :] * scale,
+            "zero_order": problem.cross_products[kept, problem.y] / np.sqrt(squares) / np.sqrt(total),
+            "partial": slopes / np.sqrt(slopes**2 + inverse * solution.sse),
+            "part": slopes / np.sqrt(inverse * total),
+            "tolerance": np.minimum(1 / (inverse * squares), 1),
+            "vif": np.maximum(inverse * squares, 1),
+        }
+    if not solution.sse:
+        # In an exact fit, a slope that is only rounding would have a partial correlation of ±1.
+        of_slopes["partial"] = np.where(np.abs(of_slopes["part"]) > 1e-12, of_slopes["partial"], np.nan)
+    figures = inference(solution.estimates, solution.errors, solution.df_test, confidence)
+    figures |= {name: np.append([np.nan] * solution.intercept, values) for name, values in of_slopes.items()}
+    return {name: solution.padded(values) for name, values in figures.items()}
+
+
+def coefficients(solution: Solution, confidence: float) -> pl.DataFrame:
+    return table({"term": solution.names_of(solution.columns)}, **coefficient_figures(solution, confidence))
+
+
+def anova(solution: Solution) -> pl.DataFrame:
+    f, p_value = overall_test(solution)
+    return table(
+        {"source": ["regression", "residual", "total"]},
+        df=[solution.df_model, solution.df_residual, solution.df_model + solution.df_residual],
+        sum_sq=[solution.explained, solution.sse, solution.total],
+        mean_sq=[ratio(solution.explained, solution.df_model), solution.variance, np.nan],
+        f=[f, np.nan, np.nan],
+        p_value=[p_value, np.nan, np.nan],
+    )
+
+
+def steps(solution: Solution, history: Sequence[Step]) -> pl.DataFrame:
+    problem = solution.problem
+    criteria = Criteria(problem)
+    sse = np.array([criteria.total, *(step.sse for step in history)])
+    rank = np.array([problem.intercept, *(step.rank for step in history)], np.float64)
+    df1 = np.where(np.diff(rank) != 0, np.abs(np.diff(rank)), np.nan)
+    df2 = problem.cases - np.maximum(rank[1:], rank[:-1])
+    left = np.where(np.diff(rank) > 0, sse[1:], sse[:-1])
+    # A swap compares models of which neither contains the other.
+    nested = np.array([not (step.entered and step.removed) for step in history], np.bool_)
+    with np.errstate(all="ignore"):
+        change = -np.diff(sse) / criteria.total
+        f = np.where((left > 0) & (df2 > 0) & nested, np.abs(np.diff(sse)) / df1 / (left / df2), np.nan)
+    labels = {
+        "step": pl.Series(range(1, len(history) + 1), dtype=pl.Int64),
+        "block": pl.Series([step.block for step in history], dtype=pl.Int64),
+        "entered": pl.Series([list(step.entered) for step in history], dtype=pl.List(pl.String)),
+        "removed": pl.Series([list(step.removed) for step in history], dtype=pl.List(pl.String)),
+    }
+    return table(
+        labels,
+        **criteria.values(("r", "r_squared", "adj_r_squared", "sigma"), sse[1:], rank[1:]),
+        r_squared_change=change,
+        f_change=f,
+        df1=df1,
+        df2=df2,
+        p_change=f_tail(f, df1, df2),
+        **criteria.values(("aic", "pc", "cp", "sbc"), sse[1:], rank[1:]),
+    )
+
+
+def excluded(solution: Solution) -> pl.DataFrame:
+    problem = solution.problem
+    inside = problem.units_of(solution.terms)
+    outside = sorted(set(range(len(problem.units))) - set(inside))
+    names = ("beta_in", "t", "p_value", "partial", "tolerance", "vif", "min_tolerance")
+    if not outside:
+        return table({"term": []}, **{name: [] for name in names})
+    sweep = Sweep(problem, inside, without=solution.aliased)
+    f, df1, df2 = sweep.f_tests(outside, entering=True)
+    tolerance = sweep.tolerances(outside)
+    tolerance[tolerance < 1e-20] = 0
+    testable = np.where((tolerance > 1e-14) & (sweep.unexplained > 0), 1.0, np.nan)
+    beta_in = testable * [sweep.beta_in(unit) for unit in outside]
+    with np.errstate(all="ignore"):
+        partial = testable * np.sqrt(np.minimum(sweep.changes(outside) / sweep.unexplained, 1))
+        figures = (
+            beta_in,
+            np.sign(beta_in) * np.sqrt(f),
+            testable * f_tail(f, df1, df2),
+            np.where(beta_in < 0, -partial, partial),
+            tolerance,
+            1 / tolerance,
+            np.where(tolerance > 0, [sweep.min_tolerance(unit) for unit in outside], 0),
+        )
+    return table({"term": [problem.units[u].name for u in outside]}, **dict(zip(names, figures, strict=True)))
+
+
+def covariance_matrix(solution: Solution) -> Floats:
+    size = len(solution.columns) + solution.intercept
+    matrix = np.full((size, size), np.nan)
+    matrix[np.ix_(solution.slots, solution.slots)] = solution.covariance
+    return matrix
+
+
+def covariance(solution: Solution) -> pl.DataFrame:
+    matrix = covariance_matrix(solution)
+    errors = np.sqrt(matrix.diagonal())
+    with np.errstate(all="ignore"):
+        correlation = np.clip(matrix / np.outer(errors, errors), -1, 1)
+    labels = every_pair(solution.names_of(solution.columns))
+    return table(labels, covariance=matrix.ravel(), correlation=correlation.ravel())
+
+
+def collinearity(solution: Solution, centered: bool) -> pl.DataFrame:
+    """Belsley's diagnostics, from the singular values of the factor, which keep the small eigenvalues."""
+    factor, names = solution.factor, solution.names[solution.intercept :]
+    if solution.intercept and not centered:
+        top = math.sqrt(solution.problem.stats.weight) * np.append(1, solution.centre)
+        factor, names = np.vstack([top, np.pad(factor, ((0, 0), (1, 0)))]), solution.names
+    size = len(names)
+    _, singular, vectors = np.linalg.svd(factor / np.linalg.norm(factor, axis=0))
+    shares = (vectors / singular[:, None]) ** 2
+    return table(
+        {"dimension": pl.Series(np.repeat(np.arange(1, size + 1), size), dtype=pl.Int64)},
+        eigenvalue=np.repeat(singular**2, size),
+        condition_index=np.repeat(singular[:1] / singular, size),
+    ).hstack(table({"term": names * size}, proportion=(shares / shares.sum(axis=0)).ravel()))

@@ -1,0 +1,1 @@
+"""Pure functions of arrays: factors, products and distributions."""

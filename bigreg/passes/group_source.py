@@ -1,0 +1,61 @@
+"""The rows of one group, for the second pass of its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from bigreg.formula.design import Variable
+from bigreg.moments.groups import Key, group_keys
+from bigreg.passes.rules import columns_read
+from bigreg.sources.base import Source
+
+
+@dataclass
+class GroupSource(Source):
+    source: Source
+    by: Sequence[Variable]
+    key: Key
+
+    def __post_init__(self) -> None:
+        source = self.source
+        self.name, self.ordered, self.files, self.hidden = (
+            source.name,
+            source.ordered,
+            source.files,
+            source.hidden,
+        )
+
+    @property
+    def schema(self) -> pl.Schema:
+        return self.source.schema
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        for batch in self.source.batches(list(dict.fromkeys([*columns, *columns_read(*self.by)]))):
+            index, keys = group_keys(self.by, batch)
+            if self.key in keys:
+                yield batch[list(columns)].filter(index == keys.index(self.key))
+
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        return replace(self, source=self.source.resolve_types(columns, text))
+
+    def with_lossless_types(self) -> Source:
+        return replace(self, source=self.source.with_lossless_types())
+
+    def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
+        source, condition = self.source.with_condition(sql)
+        return replace(self, source=source), condition
+
+    def fingerprint(self) -> Hashable:
+        return self.source.fingerprint()
+
+    def may_have_changed(self) -> bool:
+        return self.source.may_have_changed()
+
+    def require_another_pass(self) -> None:
+        self.source.require_another_pass()
+
+    def underlying(self) -> Source:
+        return self.source

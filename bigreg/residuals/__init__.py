@@ -1,1 +1,0 @@
-"""A solved model and batches → the residual variables and their summaries."""

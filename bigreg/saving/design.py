@@ -1,0 +1,90 @@
+"""A design as plain data, and back. docs/format.md describes the layout."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from bigreg.formula.design import Design, Level, Levels, Term, Variable, require_expressible
+from bigreg.formula.nodes import Call, Column, Node, Number
+
+
+def dump_level(level: Level | None) -> Any:
+    return {"number": repr(level)} if isinstance(level, float) and not math.isfinite(level) else level
+
+
+def read_level(data: Any) -> Any:
+    return float(data["number"]) if isinstance(data, dict) else data
+
+
+def _dump_node(node: Node) -> dict[str, Any]:
+    if isinstance(node, Call):
+        return {"call": node.function, "arguments": [_dump_node(argument) for argument in node.arguments]}
+    if isinstance(node, Number):
+        return {"number": node.value}
+    assert isinstance(node, Column)
+    return {"column": node.name}
+
+
+def _read_node(data: dict[str, Any]) -> Node:
+    if "call" in data:
+        return Call(data["call"], tuple(map(_read_node, data["arguments"])))
+    return Number(data["number"]) if "number" in data else Column(data["column"])
+
+
+def dump_variable(variable: Variable) -> dict[str, Any]:
+    require_expressible([variable], "a saved file")
+    nodes = [_dump_node(node) for node in variable.nodes]
+    return {"name": variable.name, "categorical": variable.categorical, "values": nodes}
+
+
+def read_variable(data: dict[str, Any]) -> Variable:
+    return Variable(data["name"], tuple(map(_read_node, data["values"])), data["categorical"])
+
+
+def dump_terms(terms: Iterable[Term], design: Design) -> list[int]:
+    """As positions among the design's terms."""
+    positions = {term: position for position, term in enumerate(design.terms)}
+    return [positions[term] for term in terms]
+
+
+def dump_design(design: Design) -> dict[str, Any]:
+    return {
+        "responses": [dump_variable(response) for response in design.responses],
+        "terms": [[dump_variable(variable) for variable in term.variables] for term in design.terms],
+        "intercept": bool(design.intercept),
+        "hierarchy": bool(design.hierarchy),
+        "groups": [[name, dump_terms(terms, design)] for name, terms in design.groups.items()],
+        "levels": [[key, _dump_levels(levels)] for key, levels in design.levels.items()],
+        "kinds": sorted(map(list, design.kinds.items())),
+    }
+
+
+def read_design(data: dict[str, Any]) -> Design:
+    terms = tuple(Term(tuple(map(read_variable, variables))) for variables in data["terms"])
+    return Design(
+        responses=tuple(map(read_variable, data["responses"])),
+        terms=terms,
+        intercept=data["intercept"],
+        hierarchy=data["hierarchy"],
+        groups={name: tuple(terms[position] for position in members) for name, members in data["groups"]},
+        levels={key: _read_levels(levels) for key, levels in data["levels"]},
+        kinds=dict(data["kinds"]),
+    )
+
+
+def _dump_levels(levels: Levels) -> dict[str, Any]:
+    return {
+        "order": [dump_level(level) for level in levels.order],
+        "closed": levels.closed,
+        "reference": dump_level(levels.reference),
+        "labels": [[dump_level(level), label] for level, label in levels.labels.items()],
+    }
+
+
+def _read_levels(data: dict[str, Any]) -> Levels:
+    return Levels(
+        order=tuple(map(read_level, data["order"])),
+        closed=data["closed"],
+        reference=read_level(data["reference"]),
+        labels={read_level(level): label for level, label in data["labels"]},
+    )

@@ -1,0 +1,1 @@
+"""Arithmetic trees as SQL, in each dialect."""

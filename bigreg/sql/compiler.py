@@ -1,0 +1,154 @@
+"""Arithmetic nodes → SQL, in which NULL stands for what is missing or undefined."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from bigreg.formula.evaluate import evaluate
+from bigreg.formula.nodes import Call, Column, Node, Number
+from bigreg.sql.dialects import Dialect
+
+_SLOT = re.compile(r"\{(\d+)\}")
+_NEUTRAL = {"+": 0, "*": 1}
+_RUN = 32
+"""Longer sums are bracketed in runs, as databases limit the depth of an expression."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sql:
+    """Text with a slot such as {0} for each argument. Users' text stands only where there are none."""
+
+    text: str
+    arguments: tuple[Sql, ...] = ()
+
+
+Value = Sql | float
+"""A float is a constant, kept as a number until it meets a column."""
+
+
+def sql(text: str, *arguments: Sql) -> Sql:
+    return Sql(text, arguments)
+
+
+def joined(operator: str, operands: Sequence[Sql]) -> Sql:
+    if len(operands) > _RUN:
+        return joined(
+            operator, [joined(operator, operands[i : i + _RUN]) for i in range(0, len(operands), _RUN)]
+        )
+    if len(operands) == 1:
+        return operands[0]
+    return sql("(" + f" {operator} ".join(f"{{{i}}}" for i in range(len(operands))) + ")", *operands)
+
+
+def when(conditions: Sequence[Sql], value: Sql) -> Sql:
+    return sql("CASE WHEN {0} THEN {1} END", joined("AND", conditions), value) if conditions else value
+
+
+def present(value: Sql) -> Sql:
+    return sql("({0} IS NOT NULL)", value)
+
+
+class Compiler:
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+
+    def literal(self, value: Value) -> Sql:
+        return value if isinstance(value, Sql) else Sql(self.dialect.number(value))
+
+    def compile(self, node: Node, lookup: Callable[[str], Value]) -> Value:
+        if isinstance(node, Number):
+            return node.value
+        if isinstance(node, Column):
+            return lookup(node.name)
+        assert isinstance(node, Call)
+        return self.call(node.function, *(self.compile(argument, lookup) for argument in node.arguments))
+
+    def call(self, function: str, *values: Value) -> Value:
+        constants = [value for value in values if not isinstance(value, Sql)]
+        if len(constants) == len(values):
+            return float(evaluate(Call(function, tuple(map(Number, constants))), lambda _: math.nan))
+        if any(map(math.isnan, constants)):
+            return math.nan
+        if function in _NEUTRAL:
+            values = tuple(value for value in values if value != _NEUTRAL[function])
+        operands = [self.literal(value) for value in values]
+        if function in ("+", "*", "-"):
+            return joined(function, operands)
+        return sql(self._template(function, values[-1]), *operands)
+
+    def _template(self, function: str, last: Value) -> str:
+        """Guarded, as a database stops the whole query at the first value outside a function's domain."""
+        constant = None if isinstance(last, Sql) else float(last)
+        if function == "/" and constant:
+            return "({0} / {1})"
+        if function == "^" and constant is not None and constant >= 0 and constant.is_integer():
+            return "power({0}, {1})"
+        return {
+            "neg": "(- {0})",
+            "/": "({0} / NULLIF({1}, 0))",
+            "^": "CASE WHEN {0} > 0 OR ({0} = 0 AND {1} >= 0) OR ({0} < 0 AND {1} = floor({1})) "
+            "THEN power({0}, {1}) END",
+            "abs": "abs({0})",
+            "log": "CASE WHEN {0} > 0 THEN ln({0}) END",
+            "exp": "CASE WHEN {0} < -745 THEN 0 WHEN {0} < 709.78 THEN exp({0}) END",
+            "sqrt": "CASE WHEN {0} >= 0 THEN sqrt({0}) END",
+            "positive": f"NULLIF({self.dialect.greatest}({{0}}, 0), 0)",
+            "greatest": "CASE WHEN {0} >= {1} THEN {0} WHEN {0} < {1} THEN {1} END",
+        }[function]
+
+
+class Layered:
+    """Expressions as text, with whatever they share named once, in layers that each build on the last."""
+
+    def __init__(self, outputs: Sequence[Sql]) -> None:
+        self.layers: list[dict[str, str]] = []
+        self._uses: Counter[Sql] = Counter()
+        self._named: dict[Sql, tuple[str, int]] = {}
+        self._count(outputs)
+        self.texts = [self._render(output)[0] for output in outputs]
+
+    def _count(self, expressions: Iterable[Sql]) -> None:
+        for expression in expressions:
+            self._uses[expression] += 1
+            if expression.arguments and self._uses[expression] == 1:
+                self._count(expression.arguments[int(slot)] for slot in _SLOT.findall(expression.text))
+
+    def _render(self, expression: Sql) -> tuple[str, int]:
+        """The text, and how many layers must come before it."""
+        if not expression.arguments:
+            return expression.text, 0
+        if expression in self._named:
+            return self._named[expression]
+        arguments = [self._render(argument) for argument in expression.arguments]
+        text = _SLOT.sub(lambda slot: arguments[int(slot[1])][0], expression.text)
+        depth = max(depth for _, depth in arguments)
+        if self._uses[expression] == 1:
+            return text, depth
+        if depth == len(self.layers):
+            self.layers.append({})
+        name = f"_bigreg_{len(self._named) + 1}"
+        self.layers[depth][name] = text
+        self._named[expression] = name, depth + 1
+        return name, depth + 1
+
+    @property
+    def names(self) -> list[str]:
+        return [name for layer in self.layers for name in layer]
+
+    def select_lists(self, separator: str = ", ") -> list[str]:
+        return [separator.join(f"{text} AS {name}" for name, text in layer.items()) for layer in self.layers]
+
+
+def chained(layers: Sequence[str], items: str, rows: str | None, dialect: Dialect) -> str:
+    """A SELECT of `items` after the layers. Without `rows`, it reads the row of an outer query."""
+    steps = []
+    for number, layer in enumerate(layers, start=1):
+        select = f"*, {layer} FROM {rows}" if rows else layer
+        rows = f"_bigreg_step_{number}"
+        steps.append(f"{rows} AS (SELECT {select}{dialect.fence})")
+    opening = "WITH " + ",\n".join(steps) + "\n" if steps else ""
+    return f"{opening}SELECT {items}\nFROM {rows}"
