@@ -163,12 +163,16 @@ class Fit(Printable):
         *,
         variables: Variables = None,
         prefix: str = "",
+        escape_formulas: bool = True,
         source: Any = None,
         **rows: Unpack[RowOptions],
     ) -> None:
-        """Stream `augment` to a Parquet, CSV or Arrow IPC file, or to `br.table(...)`. All or nothing."""
+        """Stream `augment` to a Parquet, CSV or Arrow IPC file, or to `br.table(...)`. All or nothing.
+
+        In CSV and TSV, text that a spreadsheet would run gets a leading `'`, unless `escape_formulas=False`.
+        """
         reading, storage = self._reading(source, **rows), rows.get("storage_options")
-        write_augmented(reading, outputs(self._model, variables, prefix), target, storage)
+        write_augmented(reading, outputs(self._model, variables, prefix), target, storage, escape_formulas)
 
     def predict(self, source: Any, *, storage_options: StorageOptions | None = None) -> pl.LazyFrame:
         """The rows plus `pred`, `sepred`, and the limits for the mean and for an individual."""
@@ -226,7 +230,7 @@ class Fit(Printable):
         from bigreg.models.least_squares.report.page import page
 
         reading = self._reading(source, **rows)
-        target = self._model.problem.moments.target(path, rows.get("storage_options"), reading.source.files)
+        target = self._model.problem.moments.target(path, rows.get("storage_options"), [reading.source])
         target.write_bytes(page(reading).encode())
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:

@@ -15,7 +15,7 @@ _TYPES = {kind.__name__: kind for kind in (float, int, str, bool)}
 _FLAGS = {
     name: "--" + name.replace("_", "-")
     for name in (*commands.ROW_OPTIONS, *commands.CSV_OPTIONS, "prefix", "criterion", "best", "include")
-} | {"has_header": "--header or --no-header"}
+} | {"has_header": "--header or --no-header", "escape_formulas": "--no-escape-formulas"}
 
 
 def flag_hint(message: str) -> str:
@@ -54,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", choices=methods, type=str.lower, metavar="M", help=", ".join(methods))
     fit.add_argument("--residuals", metavar="OUT", help="write the rows with the 19 residual variables")
     fit.add_argument("--prefix", default="", help="put this before the names of those variables")
+    _add_escaping(fit)
     fit.add_argument("--report", metavar="OUT.html", help="write a page of findings, tables and plots")
     fit.add_argument("--save", metavar="OUT.json", help="save the fit, for bigreg predict")
     fit.add_argument("--json", action="store_true", help="print the tables as one JSON object")
@@ -71,6 +72,7 @@ def parser() -> argparse.ArgumentParser:
     _add_source(predict)
     _add_output(predict, "a Parquet, CSV or Arrow file to write")
     predict.add_argument("--prefix", default="", help="put this before the names of the new columns")
+    _add_escaping(predict)
 
     subsets = command(commands.subsets, 'sales.csv "price ~ ." --criterion sbc --best 5')
     _add_model(subsets)
@@ -93,6 +95,15 @@ def _style(*examples: str) -> dict[str, Any]:
 
 def _add_output(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("-o", "--output", required=True, metavar="OUT", help=meaning)
+
+
+def _add_escaping(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--no-escape-formulas",
+        dest="escape_formulas",
+        action="store_false",
+        help="in CSV, put no ' before text that a spreadsheet would run",
+    )
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

@@ -18,7 +18,7 @@ from bigreg.report.document import Field, Summary, Table, count, fraction, stati
 from bigreg.scoring.augment import write_augmented
 from bigreg.scoring.reading import Reading
 from bigreg.sources.paths import file_at, suffix_of
-from bigreg.sources.writing import check_target, sink_for
+from bigreg.sources.writing import sink_of
 
 ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing")
 CSV_OPTIONS = (
@@ -52,7 +52,7 @@ def fit(options: Namespace) -> None:
         raise br.ModelError("--residuals and --report need rows, and a saved file has none.")
     if options.residuals:
         # A bad name should not cost a pass.
-        sink_for(file_at(options.residuals))
+        sink_of(file_at(options.residuals))
     given = _row_options(options)
     if isinstance(source, br.Fit) and not (options.formula or options.method or given.keys() - {"progress"}):
         result = source
@@ -62,7 +62,7 @@ def fit(options: Namespace) -> None:
     if options.save:
         result.save(options.save)
     if options.residuals:
-        result.write(options.residuals, prefix=options.prefix)
+        result.write(options.residuals, prefix=options.prefix, escape_formulas=options.escape_formulas)
     if options.report:
         result.report(options.report)
 
@@ -92,11 +92,14 @@ def merge(options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     """write predictions and their limits for new rows"""
     saved = br.load(options.model)
-    check_target(file_at(options.output), [file_at(options.model)])
+    if (output := file_at(options.output)).is_same(file_at(options.model)):
+        raise br.DataError(f"cannot write {output.name}: it is the source of the model. Choose another name.")
     model = (saved if isinstance(saved, br.Fit) else br.fit(saved))._model
     reading = Reading.for_prediction(model, _source(options))
     reading.origin = reading.origin._replace(progress=options.progress)
-    write_augmented(reading, outputs(model, PREDICTIONS, options.prefix), options.output, None)
+    write_augmented(
+        reading, outputs(model, PREDICTIONS, options.prefix), options.output, None, options.escape_formulas
+    )
 
 
 def subsets(options: Namespace) -> None:

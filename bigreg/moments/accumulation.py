@@ -23,9 +23,10 @@ from bigreg.numerics.arrays import Floats
 from bigreg.passes.plan import Origin
 from bigreg.passes.rows import LARGEST, Counts
 from bigreg.passes.rules import RowRules
-from bigreg.sources.paths import PathLike, file_at
+from bigreg.sources.base import Source
+from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import File, StorageOptions
-from bigreg.sources.writing import check_target
+from bigreg.sources.writing import target_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,11 +41,10 @@ class Accumulation:
     storage: StorageOptions | None = None
     """Serves later s3:// paths too. It is never saved or pickled."""
 
-    def target(self, path: PathLike, storage: StorageOptions | None, read: Sequence[File] = ()) -> File:
+    def target(self, path: PathLike, storage: StorageOptions | None, read: Sequence[Source] = ()) -> File:
         """A file to write, which is none of those that were or are being read."""
-        file = file_at(path, storage or self.storage)
-        check_target(file, [*read, *(self.origin.source.files if self.origin else ())])
-        return file
+        own = [self.origin.source] if self.origin else []
+        return target_file(path, [*read, *own], storage or self.storage)
 
     def __add__(self, other: Accumulation) -> Accumulation:
         design = merged_design(self.design, self.rules, self.totals, other.design, other.rules, other.totals)

@@ -44,6 +44,10 @@ class GroupSource(Source):
     def with_lossless_types(self) -> Source:
         return replace(self, source=self.source.with_lossless_types())
 
+    def verbatim(self, columns: Collection[str]) -> Source:
+        keys = columns_read(*self.by)
+        return replace(self, source=self.source.verbatim([name for name in columns if name not in keys]))
+
     def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
         source, condition = self.source.with_condition(sql)
         return replace(self, source=source), condition

@@ -15,13 +15,14 @@ from bigreg.sources.base import Source
 from bigreg.sources.distributed import DistributedSource
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
-from bigreg.sources.writing import lazy_frame, sink_for
+from bigreg.sources.writing import lazy_frame, open_writer
 
 
 def augmented(reading: Reading, outputs: Mapping[str, Output]) -> Any:
     """A LazyFrame, or for Spark's rows a Spark DataFrame."""
     source = reading.source
     if not isinstance(source, DistributedSource):
+        reading.source = source.with_lossless_types()
         return _lazily(reading, outputs, quiet=True)
     check_names(source, outputs)
 
@@ -34,7 +35,6 @@ def augmented(reading: Reading, outputs: Mapping[str, Output]) -> Any:
 
 def _lazily(reading: Reading, outputs: Mapping[str, Output], quiet: bool) -> pl.LazyFrame:
     check_names(reading.source, outputs)
-    reading.source = reading.source.with_lossless_types()
 
     def batches(columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         def work(scored: RowVariables, batch: pl.DataFrame) -> pl.DataFrame:
@@ -48,14 +48,18 @@ def _lazily(reading: Reading, outputs: Mapping[str, Output], quiet: bool) -> pl.
 
 
 def write_augmented(
-    reading: Reading, outputs: Mapping[str, Output], target: PathLike | Source, storage: StorageOptions | None
+    reading: Reading,
+    outputs: Mapping[str, Output],
+    target: PathLike | Source,
+    storage: StorageOptions | None,
+    escape_formulas: bool = True,
 ) -> None:
     moments = reading.model.problem.moments
-    if isinstance(target, Source):
-        sink = target.sink([reading.origin.source, *([moments.origin.source] if moments.origin else [])])
-    else:
-        sink = sink_for(moments.target(target, storage, reading.source.files))
-    sink(_lazily(reading, outputs, quiet=False))
+    read = [moments.origin.source] if moments.origin else []
+    reading.source, store = open_writer(
+        target, reading.source, reading.columns, read, storage or moments.storage, escape_formulas
+    )
+    store(_lazily(reading, outputs, quiet=False))
 
 
 def check_names(source: Source, outputs: Mapping[str, object]) -> None:

@@ -99,6 +99,10 @@ class Source(ABC):
         """The source of which this one shows a part."""
         return self
 
+    def reads(self, file: File) -> bool:
+        """Whether the rows come from this file, however indirectly, so that no write may replace it."""
+        return any(file.is_same(own) for own in self.files)
+
     def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
         """A function that stores rows here, all or nothing. `read` are the sources that they come from."""
         raise DataError(f"cannot write to {self.name}. Give a path, or br.table(...).")

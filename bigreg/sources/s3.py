@@ -10,7 +10,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, BinaryIO
@@ -20,6 +20,7 @@ from pyarrow import fs
 
 from bigreg.errors import DataError, first_line, printable, quoted, suggestion
 from bigreg.sources.paths import is_bookkeeping, is_hidden_folder, suffix_of
+from bigreg.sources.s3_upload import uploading
 from bigreg.sources.storage import File, StorageOptions
 
 # The spellings of Polars, fsspec and pyarrow, with or without "aws_".
@@ -110,13 +111,8 @@ class ObjectFile(File):
             fs.copy_files(self.path, copy, self.store.system, fs.LocalFileSystem())
         return copy
 
-    @contextmanager
-    def replacing(self) -> Iterator[File]:
-        """The draft is local, as closing an unfinished upload would publish it."""
-        with self.store.trying(f"write {self.name}"), tempfile.TemporaryDirectory(prefix="bigreg-") as folder:
-            draft = File(os.path.join(folder, "draft"), self.name)
-            yield draft
-            fs.copy_files(draft.path, self.path, fs.LocalFileSystem(), self.store.system, chunk_size=1 << 23)
+    def replacing(self) -> AbstractContextManager[File]:
+        return uploading(self)
 
 
 def object_at(uri: str, store: Store, folders: Sequence[str] = ()) -> ObjectFile:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, BinaryIO
@@ -59,9 +59,12 @@ class File:
         except OSError:
             return False
 
+    def replacing(self) -> AbstractContextManager["File"]:
+        """A local file to write, which takes this one's place only if the block ends well."""
+        return self._drafted()
+
     @contextmanager
-    def replacing(self) -> Iterator["File"]:
-        """A file to write, which takes this one's place only if the block ends well."""
+    def _drafted(self) -> Iterator["File"]:
         target = os.path.realpath(self.path)
         folder, name = os.path.split(target)
         draft = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.tmp")

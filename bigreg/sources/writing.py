@@ -1,15 +1,18 @@
 """Batches → a lazy frame, and a lazy frame → a file, all or nothing."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import polars as pl
 from polars.io.plugins import register_io_source
 
 from bigreg.errors import DataError, first_line
-from bigreg.sources.storage import File
+from bigreg.sources.base import Source
+from bigreg.sources.paths import PathLike, file_at
+from bigreg.sources.storage import File, StorageOptions
 
-_SINKS = {
+_SINKS: dict[str, tuple[str, dict[str, Any]]] = {
     **dict.fromkeys((".parquet", ".pq"), ("sink_parquet", {})),
     **dict.fromkeys((".arrow", ".ipc", ".feather"), ("sink_ipc", {})),
     ".csv": ("sink_csv", {}),
@@ -34,22 +37,58 @@ def lazy_frame(batches: Callable[[Sequence[str]], Iterator[pl.DataFrame]], schem
     return register_io_source(scan, schema=schema, explain_name="bigreg")
 
 
-def check_target(target: File, sources: Iterable[File]) -> None:
-    if any(target.is_same(file) for file in sources):
-        raise DataError(f"cannot write {target.name}: it is the source of the data. Choose another name.")
+class Writer(NamedTuple):
+    """A write that has passed its checks."""
+
+    source: Source
+    """The source to read the rows from, with the types that suit the target."""
+
+    store: Callable[[pl.LazyFrame], None]
+    """Streams the rows to the target, all or nothing."""
 
 
-def sink_for(target: File) -> Callable[[pl.LazyFrame], None]:
-    suffix = os.path.splitext(target.path)[1].lower()
-    if suffix not in _SINKS:
-        raise DataError(f"cannot tell what format to write to {target.name}. Use {', '.join(_SINKS)}.")
-    method, options = _SINKS[suffix]
+def open_writer(
+    target: PathLike | Source,
+    source: Source,
+    used: Collection[str],
+    read: Sequence[Source],
+    storage: StorageOptions | None = None,
+    escape_formulas: bool = True,
+) -> Writer:
+    """Get ready to write the rows of `source`, with new columns, to a file or a table.
+
+    `used` are the columns that the model reads. The target may be neither `source` nor any of `read`.
+    """
+    read = [source, *read]
+    if isinstance(target, Source):
+        store = target.sink(read)
+        return Writer(source.with_lossless_types(), store)
+    file = target_file(target, read, storage)
+    method, options = sink_of(file)
+    if method == "sink_csv":
+        source = source.verbatim([name for name in source.schema if name not in used])
 
     def sink(frame: pl.LazyFrame) -> None:
-        with target.replacing() as draft:
+        with file.replacing() as draft:
             try:
                 getattr(frame, method)(draft.path, **options)
             except pl.exceptions.PolarsError as error:
-                raise DataError(f"cannot write {target.name}: {first_line(error)}") from error
+                raise DataError(f"cannot write {file.name}: {first_line(error)}") from error
 
-    return sink
+    return Writer(source.with_lossless_types(), sink)
+
+
+def target_file(path: PathLike, read: Sequence[Source], storage: StorageOptions | None = None) -> File:
+    """The file to write at this path. It is refused if any of the sources reads it."""
+    file = file_at(path, storage)
+    if any(source.underlying().reads(file) for source in read):
+        raise DataError(f"cannot write {file.name}: it is the source of the data. Choose another name.")
+    return file
+
+
+def sink_of(file: File) -> tuple[str, dict[str, Any]]:
+    """The LazyFrame method that writes this file's format, and its options."""
+    suffix = os.path.splitext(file.path)[1].lower()
+    if suffix not in _SINKS:
+        raise DataError(f"cannot tell what format to write to {file.name}. Use {', '.join(_SINKS)}.")
+    return _SINKS[suffix]
