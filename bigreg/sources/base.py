@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
+from typing import Self
 
 import polars as pl
 
@@ -110,6 +112,12 @@ class Source(ABC):
     def require_another_pass(self) -> None:
         """Refuse now if `batches` cannot run again."""
         return
+
+    def _with(self, **attributes: object) -> Self:
+        """A shallow copy in which these attributes are replaced."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
 
 def require_distinct(columns: Iterable[str], source: str) -> None:

@@ -12,11 +12,14 @@ _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 def partition_columns(files: Sequence[File]) -> pl.DataFrame:
     """A row for each file, or no column at all. A file that was named alone has no partitions."""
+    return pl.DataFrame({texts.name: _typed(texts.alias("")) for texts in partition_texts(files)})
+
+
+def partition_texts(files: Sequence[File]) -> list[pl.Series]:
+    """The same columns, as the folders spell them."""
     found = [_partitions(file) for file in files]
     names = dict.fromkeys(name for values in found for name in values)
-    return pl.DataFrame(
-        {name: _typed(pl.Series([v.get(name) for v in found], dtype=pl.String)) for name in names}
-    )
+    return [pl.Series(name, [values.get(name) for values in found], pl.String) for name in names]
 
 
 def _partitions(file: File) -> dict[str, str | None]:

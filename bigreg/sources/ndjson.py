@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -79,15 +78,11 @@ class NdjsonSource(Source):
         return self._rows
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        resolved = copy.copy(self)
-        resolved._text = self._text.union(name for name in text if name in self.schema)
-        resolved._require_usable(columns)
-        return resolved
+        self._require_usable([name for name in columns if name not in text])
+        return self._with(_text=self._text.union(name for name in text if name in self.schema))
 
     def with_lossless_types(self) -> Source:
-        whole = copy.copy(self)
-        whole._is_whole = True
-        return whole
+        return self._with(_is_whole=True)
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         if not self._is_whole:

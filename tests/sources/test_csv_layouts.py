@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from bigreg.errors import DataError
 from bigreg.sources.csv import csv
-from tests.sources.reading import read, read_whole
+from tests.sources.reading import collect, read, read_whole
 
 CLEAN = pl.DataFrame(
     {
@@ -310,3 +310,14 @@ def test_folders_may_name_partitions(saved, tmp_path):
 def test_a_missing_file_is_named(tmp_path, name):
     with pytest.raises(DataError, match="absent"):
         csv(tmp_path / name)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_verbatim_columns_keep_their_spelling(saved, tmp_path, end):
+    codes = ["1.10", "1E5", "+441632960001", "NA", "007", " 5 ", "TRUE", "1,5", "-999", None]
+    rows = "".join(f"{i}.50;{code or ''}{end}" for i, code in enumerate(codes))
+    saved(f"y;code{end}{rows}", "month=01/t.csv")
+    source = csv(tmp_path, null_values=["-999"]).resolve_types(["y"]).verbatim(["code", "month"])
+    for shown in (source, source.with_lossless_types()):
+        found = collect(shown, ["y", "code", "month"])
+        assert found.rows() == [(i + 0.5, code, "01") for i, code in enumerate(codes)]

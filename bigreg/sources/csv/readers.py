@@ -38,6 +38,15 @@ class BooleanReader(Reader):
 
 
 class VerbatimReader(Reader):
+    """Gives each field exactly as the file spells it, less the quotes around it."""
+
+    dtype = pl.String()
+
+    def read(self, cells: Cells) -> pl.Series:
+        return cells.values
+
+
+class PassedOnReader(Reader):
     """Text that is only passed on, so that "NA" stays what it was."""
 
     dtype = pl.String()

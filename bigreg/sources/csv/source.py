@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
@@ -15,9 +14,9 @@ from bigreg.sources.csv.decoding import is_compressed
 from bigreg.sources.csv.inference import TypeScan, apparent_type, reader_for
 from bigreg.sources.csv.options import CsvOptions, stated_nulls, stated_types
 from bigreg.sources.csv.parsing import typed_blocks
-from bigreg.sources.csv.readers import Reader, VerbatimReader
+from bigreg.sources.csv.readers import PassedOnReader, Reader, VerbatimReader
 from bigreg.sources.csv.table import Table
-from bigreg.sources.hive import partition_columns
+from bigreg.sources.hive import partition_columns, partition_texts
 from bigreg.sources.paths import Paths, find_files
 from bigreg.sources.storage import File, StorageOptions
 
@@ -81,6 +80,7 @@ class CsvSource(Source):
         self._lossless: dict[str, pl.DataType] = {}
         self._stated = frozenset(self._options.types)
         self._resolved = self._stated
+        self._verbatim: frozenset[str] = frozenset()
         partitions = partition_columns(files)
         self._partitions = {c.name: c.alias("") for c in partitions if c.name not in self._types}
 
@@ -89,6 +89,7 @@ class CsvSource(Source):
         types = (
             self._types | self._lossless | {name: column.dtype for name, column in self._partitions.items()}
         )
+        types |= dict.fromkeys(self._verbatim, pl.String())
         return pl.Schema({name: pl.Float64() if dtype == pl.Null else dtype for name, dtype in types.items()})
 
     @property
@@ -106,39 +107,45 @@ class CsvSource(Source):
             yield from frame.iter_slices(batch_rows(len(columns)))
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        resolved = copy.copy(self)
         as_text = {name: pl.String() for name in text if name in self._types}
-        resolved._types = self._types | as_text
-        resolved._stated = self._stated.union(as_text)
-        resolved._resolved = self._resolved.union(columns, as_text)
-        # Text that `whole` fell back on would make a factor of a numeric column with a typo in it.
-        resolved._lossless = {
-            name: dtype
-            for name, dtype in self._lossless.items()
-            if name not in as_text and not (name in columns and dtype == pl.String)
-        }
-        resolved._partitions = {
-            name: column.cast(pl.String) if name in text else column
-            for name, column in self._partitions.items()
-        }
-        resolved._types |= self._late_types(
-            [name for name in columns if resolved._types.get(name) == pl.Null]
+        types = self._types | as_text
+        return self._with(
+            _types=types | self._late_types([name for name in columns if types.get(name) == pl.Null]),
+            _stated=self._stated.union(as_text),
+            _resolved=self._resolved.union(columns, as_text),
+            _verbatim=self._verbatim.difference(columns),
+            # Lossless text would make a categorical of a numeric column with a typo in it.
+            _lossless={
+                name: dtype
+                for name, dtype in self._lossless.items()
+                if name not in as_text and not (name in columns and dtype == pl.String)
+            },
+            _partitions={
+                name: column.cast(pl.String) if name in text else column
+                for name, column in self._partitions.items()
+            },
         )
-        return resolved
+
+    def verbatim(self, columns: Collection[str]) -> Self:
+        spelt = {c.name: c.alias("") for c in partition_texts(self.files) if c.name in columns}
+        return self._with(
+            _verbatim=self._verbatim.union(name for name in columns if name in self._types),
+            _partitions={name: spelt.get(name, column) for name, column in self._partitions.items()},
+        )
 
     def with_lossless_types(self) -> Source:
+        settled = {*self._lossless, *self._stated, *self._verbatim}
         surveys = {
             name: TypeScan(dtype, is_resolved=name in self._resolved)
             for name, dtype in self._types.items()
-            if name not in self._lossless and name not in self._stated and self._is_open(name, dtype)
+            if name not in settled and self._is_open(name, dtype)
         }
         for table in self._tables(surveys) if surveys else ():
             for _ in typed_blocks(table, surveys):
                 pass
-        whole = copy.copy(self)
         text = {name: dtype for name, dtype in self._types.items() if dtype == pl.String}
-        whole._lossless = text | self._lossless | {name: s.lossless_type() for name, s in surveys.items()}
-        return whole
+        found = {name: survey.lossless_type() for name, survey in surveys.items()}
+        return self._with(_lossless=text | self._lossless | found)
 
     def _is_open(self, name: str, dtype: pl.DataType) -> bool:
         """Whether the rest of the rows could change its type. A settled float may prove to be whole."""
@@ -187,9 +194,11 @@ class CsvSource(Source):
         return {name: found.get(name, pl.Float64()) for name in blank}
 
     def _reader(self, name: str) -> Reader:
+        if name in self._verbatim:
+            return VerbatimReader()
         dtype = self._lossless.get(name, self._types[name])
         if self._lossless.get(name) == pl.String and name not in self._resolved:
-            return VerbatimReader()
+            return PassedOnReader()
         return reader_for(dtype, is_stated=name in self._stated or name in self._lossless)
 
     def _tables(self, columns: Collection[str]) -> Iterator[Table]:
