@@ -40,6 +40,8 @@ def warn(message: str) -> None:
 
 def printable(text: str) -> str:
     """Spell out control characters, so that users' text cannot drive a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
 
 

@@ -24,6 +24,7 @@ from bigreg.models.least_squares.saving import dump_model
 from bigreg.moments import describe
 from bigreg.numerics.arrays import Floats
 from bigreg.report.document import Printable, Summary
+from bigreg.report.suffix import require_html_name
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
 from bigreg.scoring.augment import augmented, write_augmented
@@ -229,6 +230,7 @@ class Fit(Printable):
         """Write one self-contained HTML page of findings, tables and plots."""
         from bigreg.models.least_squares.report.page import page
 
+        require_html_name(path)
         reading = self._reading(source, **rows)
         target = self._model.problem.moments.target(path, rows.get("storage_options"), [reading.source])
         target.write_bytes(page(reading).encode())

@@ -12,6 +12,7 @@ from bigreg.errors import quoted
 from bigreg.moments import describe, matrices
 from bigreg.moments.accumulation import Accumulation
 from bigreg.passes.rules import RowRules
+from bigreg.report.console import for_console
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
 from bigreg.sources.paths import PathLike
@@ -74,7 +75,7 @@ class Moments:
 
     def __repr__(self) -> str:
         rows = describe.count_of(self._held.counts.used, "row")
-        return f"<Moments of {quoted(self._held.design.formula().lstrip(' ~'))}: {rows}>"
+        return for_console(f"<Moments of {quoted(self._held.design.formula().lstrip(' ~'))}: {rows}>")
 
     @property
     def descriptives(self) -> pl.DataFrame:

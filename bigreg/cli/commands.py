@@ -15,6 +15,7 @@ from bigreg.api.moments import unwrapped
 from bigreg.errors import listed, printable
 from bigreg.models.least_squares.residuals.formulas import PREDICTIONS, outputs
 from bigreg.report.document import Field, Summary, Table, count, fraction, statistic
+from bigreg.report.suffix import require_html_name
 from bigreg.scoring.augment import write_augmented
 from bigreg.scoring.reading import Reading
 from bigreg.sources.paths import file_at, suffix_of
@@ -47,6 +48,7 @@ def fit(options: Namespace) -> None:
     targets = [path for path in (options.save, options.residuals, options.report) if path is not None]
     if "" in targets or len({file_at(path).path for path in targets}) < len(targets):
         options.usage_error("--save, --residuals and --report each need a file name of their own")
+    require_html_name(options.report)
     source = _source(options)
     if isinstance(source, br.Fit | br.Moments) and (options.residuals or options.report):
         raise br.ModelError("--residuals and --report need rows, and a saved file has none.")

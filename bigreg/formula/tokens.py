@@ -122,6 +122,8 @@ class Tokens:
 
 def display_width(text: str) -> int:
     """Cells on a terminal."""
+    if text.isascii():
+        return len(text)
     return sum(
         0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
     )

@@ -13,12 +13,15 @@ import polars as pl
 
 from bigreg.errors import printable
 from bigreg.formula.tokens import display_width
+from bigreg.report.console import for_console
 
 WIDTH = 80
 MAX_ROWS = 60
 _LABEL_WIDTH = 30
 
 Format = Callable[[Any], str]
+Spelling = Callable[[str], str]
+"""Rewrites text before it is measured, so that columns stay aligned."""
 
 
 def precise(value: float, digits: int) -> str:
@@ -43,18 +46,22 @@ def digits_to_tell(first: float, second: float) -> int:
 
 
 def short(value: float) -> str:
+    """With four significant digits."""
     return number(value, 4)
 
 
 def count(value: float) -> str:
+    """A number of rows or cases, which has decimals only under fractional weights."""
     return f"{value:,.0f}" if value == round(value) else f"{value:,.2f}"
 
 
 def statistic(value: float) -> str:
+    """A test statistic or a criterion, to two decimals."""
     return f"{value:z,.2f}" if abs(value) < 1e4 else number(value, 4)
 
 
 def fraction(value: float) -> str:
+    """A figure of about 1 or less, such as R², to four decimals."""
     return f"{value:z.4f}"
 
 
@@ -67,6 +74,8 @@ def percent(value: float) -> str:
 
 
 class Field(NamedTuple):
+    """A column of a table: its heading, and how to write its values."""
+
     heading: str
     format: Format | None = None
     """None for text, which is set to the left."""
@@ -74,6 +83,8 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """A titled table whose cells are already written as text."""
+
     title: str
     fields: Sequence[Field]
     rows: Sequence[Sequence[str]]
@@ -88,6 +99,7 @@ class Table:
         footnote: str = "",
         most: int | None = None,
     ) -> Table:
+        """The frame's columns that `fields` names, cut to `most` rows. A null is left blank."""
         shown = frame if most is None else frame.head(most)
         rows = [
             [
@@ -100,15 +112,17 @@ class Table:
             footnote = f"The first {shown.height:,} of {frame.height:,} rows. {footnote}".strip()
         return cls(title, list(fields.values()), rows, footnote)
 
-    def text(self) -> str:
-        grid = [[field.heading for field in self.fields], *([printable(c) for c in row] for row in self.rows)]
+    def text(self, spell: Spelling = str) -> str:
+        """Aligned columns, in several panels if they pass 80 characters."""
+        headings = [field.heading for field in self.fields]
+        grid = [[spell(printable(cell)) for cell in row] for row in (headings, *self.rows)]
         widths = [max(map(display_width, column)) for column in zip(*grid, strict=True)]
         for j, field in enumerate(self.fields):
             if field.format is None:
                 room = WIDTH - sum(widths) + widths[j] - 2 * (len(widths) - 1)
                 widths[j] = min(widths[j], max(room, _LABEL_WIDTH if room < 14 else 0))
         panels = ["\n".join(self._panel(grid, widths, panel)) for panel in _panels(widths)]
-        return "\n".join([*_wrapped(self.title), "\n\n".join(panels), *_wrapped(self.footnote)])
+        return "\n".join([*_wrapped(self.title, spell), "\n\n".join(panels), *_wrapped(self.footnote, spell)])
 
     def _panel(self, grid: list[list[str]], widths: list[int], columns: list[int]) -> Iterator[str]:
         for number, row in enumerate(grid):
@@ -143,13 +157,16 @@ class Table:
 
 @dataclass(frozen=True)
 class Lines:
+    """A title over lines of prose, which are a list if there is a bullet."""
+
     title: str
     lines: Sequence[str]
     bullet: str = ""
 
-    def text(self) -> str:
-        body = (piece for line in self.lines for piece in _wrapped(line, self.bullet))
-        return "\n".join([*_wrapped(self.title), *body])
+    def text(self, spell: Spelling = str) -> str:
+        """The lines, wrapped at 80 characters."""
+        body = (piece for line in self.lines for piece in _wrapped(line, spell, self.bullet))
+        return "\n".join([*_wrapped(self.title, spell), *body])
 
     def html(self) -> str:
         items = [_escaped(line) for line in self.lines]
@@ -163,18 +180,28 @@ Section = Table | Lines
 
 
 class Summary(str):
-    """Text that also prints well as the last line of a cell, in a terminal or a notebook."""
+    """Text that a notebook shows as HTML, and that prints in the characters that the console has."""
 
     _html: str
+    _console: str
 
     @classmethod
     def of(cls, sections: Iterable[Section | None]) -> Summary:
+        """The sections one below the other, passing over each None."""
         present = [section for section in sections if section]
-        summary = cls("\n\n".join(section.text() for section in present))
+        text = "\n\n".join(section.text() for section in present)
+        summary = cls(text)
+        summary._console = text
+        if for_console(text) != text:
+            summary._console = "\n\n".join(section.text(for_console) for section in present)
         # The classes keep a notebook from reading $x$ as mathematics.
         body = "".join(section.html() for section in present)
         summary._html = f'<div class="bigreg tex2jax_ignore mathjax_ignore">{body}</div>'
         return summary
+
+    def __str__(self) -> str:
+        # Standard output may have been replaced since the tables were laid out.
+        return for_console(self._console)
 
     def __repr__(self) -> str:
         return str(self)
@@ -200,8 +227,8 @@ def _escaped(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _wrapped(text: str, bullet: str = "") -> list[str]:
-    lines = _broken(printable(text), WIDTH - len(bullet)) if text else []
+def _wrapped(text: str, spell: Spelling, bullet: str = "") -> list[str]:
+    lines = _broken(spell(printable(text)), WIDTH - len(bullet)) if text else []
     return [(" " * len(bullet) if number else bullet) + line for number, line in enumerate(lines)]
 
 

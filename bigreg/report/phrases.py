@@ -9,6 +9,8 @@ from bigreg.report import document
 
 
 class Finding(NamedTuple):
+    """One item of a report's findings. A `doubt` is marked for the reader to check."""
+
     lead: str
     """A short sentence that can be read alone."""
 
@@ -17,10 +19,12 @@ class Finding(NamedTuple):
 
 
 def amount(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, with a true minus sign."""
     return document.precise(value, digits).replace("-", "−")
 
 
 def hundredths(value: float) -> str:
+    """A number to two decimals, with a true minus sign."""
     return f"{value:z,.2f}".replace("-", "−")
 
 
@@ -34,10 +38,18 @@ def share(value: float) -> str:
 
 
 def p_is(value: float) -> str:
-    return "p < 0.0001" if value < 1e-4 else f"p = {amount(value, 2)}" if math.isfinite(value) else "no test"
+    """As in "p = 0.032". NaN reads as a test that cannot be made."""
+    return (
+        "p < 0.0001"
+        if value < 1e-4
+        else f"p = {amount(value, 2)}"
+        if math.isfinite(value)
+        else "cannot be tested"
+    )
 
 
 def named(name: str) -> str:
+    """A user's name in quotation marks, shortened if it is long."""
     text = printable(name)
     return f"“{text if len(text) <= 80 else text[:77] + '…'}”"
 

@@ -107,7 +107,7 @@ def test_many_rows_are_judged_by_the_size_of_effects(said):
     assert fit.coefficients["p_value"][2] < 1e-10
     items = said(fit)
     assert about(items, "“b” adds next to nothing")
-    assert "(p " not in about(items, "“a” explains")
+    assert "evidence is clear: p < 0.0001" in about(items, "“b” adds")
     assert "p < 0.0001" in about(items, "spread of the residuals is nearly even")
     assert doubts(items) == []
 

@@ -7,7 +7,11 @@ import polars as pl
 import pytest
 
 import bigreg as br
+from bigreg.cli import main
 from bigreg.models.least_squares.report import page
+from bigreg.report.document import Lines
+from bigreg.report.page import Page
+from bigreg.report.phrases import Finding
 from bigreg.report.plots import canvas
 from bigreg.report.plots.images import Image
 from tests.report.looking import findings, in_order
@@ -81,3 +85,36 @@ def test_a_refused_report_leaves_the_old_one(tmp_path):
     with pytest.raises(br.DataError):
         fit.report(target)
     assert target.read_text() == "old"
+
+
+@pytest.mark.parametrize("name", ["r.pdf", "r.DOCX", "r.md", "r.png", "r.csv", "r.html.gz"])
+def test_the_suffix_of_another_format_is_refused_before_any_row_is_read(tmp_path, name):
+    source = Batched(sample(50), 20)
+    fit = br.fit(source, "y ~ a")
+    source.passes = 0
+    with pytest.raises(br.DataError, match=r'Name it "r\.html"'):
+        fit.report(tmp_path / name)
+    assert (source.passes, list(tmp_path.iterdir())) == (0, [])
+
+
+def test_the_command_refuses_the_suffix_before_it_opens_the_data(tmp_path, capsys):
+    assert main(["fit", str(tmp_path / "absent.csv"), "y ~ a", "--report", str(tmp_path / "r.pdf")]) == 1
+    assert "HTML page" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("name", ["r.HTM", "r", "r.v2"])
+def test_other_names_get_the_page(tmp_path, name):
+    br.fit(sample(50), "y ~ a").report(tmp_path / name)
+    assert "<!doctype html>" in (tmp_path / name).read_text(encoding="utf-8")
+
+
+def test_a_page_needs_no_model():
+    text = Page(
+        title="Survival of <b>",
+        source="trial",
+        findings={"Hazards": [Finding("Age matters.")], "Empty": []},
+        model_tables=[Lines("Events", ["12 of 40"]), None],
+    ).html()
+    assert in_order(text, "<h1>Survival of &lt;b&gt;", "Age matters.", "12 of 40")
+    assert not re.search("Empty|Plots|Diagnostics", text)

@@ -1,7 +1,9 @@
 """The printed summaries."""
 
+import io
 import re
 import unicodedata
+from contextlib import redirect_stdout
 
 import numpy as np
 import polars as pl
@@ -82,3 +84,24 @@ def test_numbers_have_five_digits(value, text):
 
 def test_more_digits_put_off_the_exponent():
     assert (precise(1_700_000_042.5, 3), precise(1_700_000_042.5, 11)) == ("1.70e+09", "1,700,000,042.5")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437"])
+def test_every_result_prints_aligned_on_a_console_without_unicode(encoding):
+    frame, formula = sample().rename({"a": "温度"}).with_columns(pl.col("y").abs() + 1), "y ~ 温度 + b"
+    fit = br.fit(frame, formula, method="forward")
+    others = [
+        fit.summary(),
+        fit.diagnose(),
+        fit.moments,
+        br.lasso(frame, formula),
+        br.box_cox(frame, formula),
+    ]
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as console:
+        print(fit, *others, sep="\n\n", flush=True)
+        assert "温度" in fit.summary()
+    text = console.buffer.getvalue().decode(encoding)
+    assert r"\u6e29\u5ea6" in text
+    steps = text.split("\n\n")[1].splitlines()[1:]
+    assert "Delta R" in steps[0]
+    assert len(set(map(len, steps))) == 1

@@ -49,8 +49,13 @@ def draw_coefficients(axes: Axes, model: LeastSquaresFit) -> None:
     axes.locator_params("x", nbins=5)
     axes.grid(axis="y", color=canvas.FAINT, linewidth=0.6)
     axes.set_axisbelow(True)
-    if len(ranked) > len(shown):
-        canvas.footnote(axes, [f"The {len(shown)} largest of {len(ranked):,}."])
+    remarks = [f"The {len(shown)} largest of {len(ranked):,}."] if len(ranked) > len(shown) else []
+    if solution.robust:
+        remarks.append(f"Errors are {plain(solution.robust.kind, 60)}.")
+        if np.isnan(error).any():
+            remarks.append("A dot with no limits cannot be tested.")
+    if remarks:
+        canvas.footnote(axes, remarks)
 
 
 def coefficients(model: LeastSquaresFit) -> Figure:

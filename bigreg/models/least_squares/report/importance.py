@@ -17,7 +17,7 @@ from bigreg.passes.rules import columns_read
 
 
 class Contribution(NamedTuple):
-    """That of a column of the data, through every term that uses it."""
+    """What one column of the data adds to a model, through every term that uses it."""
 
     name: str
     terms: tuple[Term, ...]
@@ -28,6 +28,8 @@ class Contribution(NamedTuple):
     """What R² would lose without these terms. NaN under restrictions."""
 
     p_value: float
+    """For all its slopes being 0, with the fit's own errors. NaN if that cannot be tested."""
+
     alone: bool
     """Whether it has one term, which can change while the others stay as they are."""
 
@@ -45,7 +47,7 @@ def is_free(solution: Solution) -> np.typing.NDArray[np.bool_]:
 
 
 def contributions(solution: Solution) -> list[Contribution]:
-    """The greatest first."""
+    """The contribution of each predictor, the greatest share of the variation first."""
     problem = solution.problem
     slopes_of: dict[Term, list[int]] = defaultdict(list)
     for position, column in enumerate(solution.kept):

@@ -7,7 +7,7 @@ import polars as pl
 from bigreg.models.least_squares.box_cox import Profile
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.paths.traced import Traced
-from bigreg.models.least_squares.report.sections import P, notes_section, overview, variance_table
+from bigreg.models.least_squares.report.sections import overview
 from bigreg.models.least_squares.surface.surface import Surface
 from bigreg.report.document import (
     MAX_ROWS,
@@ -21,9 +21,11 @@ from bigreg.report.document import (
     short,
     statistic,
 )
+from bigreg.report.sections import P, notes_section, variance_table
 
 
 def path_sections(traced: Traced, title: str, notes: Sequence[str]) -> list[Section | None]:
+    """The steps of a path, such as the lasso's, and the coefficients of its best step."""
     steps, chosen = traced.steps(), traced.chosen
     if "entered" in steps.columns:
         moves = [
@@ -59,6 +61,7 @@ def path_sections(traced: Traced, title: str, notes: Sequence[str]) -> list[Sect
 def surface_sections(
     model: LeastSquaresFit, surface: Surface, coefficients: pl.DataFrame, notes: Sequence[str]
 ) -> list[Section | None]:
+    """The tests, coefficients and stationary point of a quadratic response surface."""
     estimates = {
         "term": Field("Term"),
         "estimate": Field("Estimate", number),
@@ -87,6 +90,7 @@ def _stationary_section(surface: Surface) -> Section | None:
 
 
 def box_cox_sections(profile: Profile, formula: str, notes: Sequence[str]) -> list[Section | None]:
+    """The best power with its interval, and the likelihood of the powers near it."""
     (best, *limits), counts = profile.peak, profile.problem.moments.counts
     low, high = ("off the grid" if limit is None else fraction(limit) for limit in limits)
     lines = [

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from bigreg.models.least_squares import tables
 from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.report.findings import prediction_shift
 from bigreg.report.phrases import Finding, named, p_is, series, share
 
 MANY_INCOMPLETE = 0.1
@@ -13,6 +14,7 @@ MOST_EXPLAINED = 5
 
 
 def left_out(model: LeastSquaresFit) -> Iterator[Finding]:
+    """How many rows were fitted, why each candidate is outside the model, and the fit's notes."""
     yield _rows_used(model)
     problem = model.problem
     inside = set(problem.units_of(model.solution.terms))
@@ -53,11 +55,20 @@ def _removals(model: LeastSquaresFit, names: list[str]) -> Iterator[Finding]:
         )
         if step["entered"]:
             yield Finding(lead, f"{series([named(name) for name in step['entered']])} came in instead.")
-        elif step["p_change"] is None:
+        elif step["p_change"] is None or any(
+            name not in names or last[name] != step["step"] for name in step["removed"]
+        ):
+            # If another term left too and came back, the step's cost is not that of these alone.
             yield Finding(lead)
         else:
-            lost = share(abs(step["r_squared_change"]))
-            yield Finding(lead, f"That took {lost} from the variation explained ({p_is(step['p_change'])}).")
+            change = abs(step["r_squared_change"])
+            cost = f"That took {share(change)} from the variation explained"
+            yield Finding(lead, cost + _test_and_size(model, step["p_change"], change, "moved"))
+
+
+def _test_and_size(model: LeastSquaresFit, p_value: float, change: float, moves: str) -> str:
+    errors = ", with ordinary errors" if model.solution.robust else ""
+    return f" ({p_is(p_value)}{errors}), and {moves} the predictions by {prediction_shift(model, change)}."
 
 
 def _not_entered(model: LeastSquaresFit, names: list[str]) -> Finding:
@@ -67,6 +78,7 @@ def _not_entered(model: LeastSquaresFit, names: list[str]) -> Finding:
     if not tested:
         return Finding(lead, "See the excluded terms.")
     best = min(tested, key=lambda row: (row["p_value"], -abs(row["partial"])))
-    which = "It" if len(names) == 1 else f"The strongest, {named(best['term'])},"
-    gain = share(best["partial"] ** 2 * model.solution.sse / model.solution.total)
-    return Finding(lead, f"{which} would add {gain} to the variation explained ({p_is(best['p_value'])}).")
+    which = "It" if len(names) == 1 else f"The one with the least p value, {named(best['term'])},"
+    change = best["partial"] ** 2 * model.solution.sse / model.solution.total
+    gain = f"{which} would add {share(change)} to the variation explained"
+    return Finding(lead, gain + _test_and_size(model, best["p_value"], change, "move"))

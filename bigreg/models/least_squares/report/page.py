@@ -1,27 +1,30 @@
-"""The report: one HTML page that needs no other file, no script and no network."""
+"""What the report of a least-squares fit holds: its findings, tables and plots."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from importlib.resources import files
-from typing import NamedTuple
 
-import jinja2
 from matplotlib.axes import Axes
 
-from bigreg.errors import printable
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots import band, models, scatters
 from bigreg.models.least_squares.plots.kinds import SINGLES
 from bigreg.models.least_squares.plots.quantities import Quantities
-from bigreg.models.least_squares.report import assumptions, findings, omissions, outlying_rows, sections
+from bigreg.models.least_squares.report import (
+    assumptions,
+    effect_sizes,
+    findings,
+    omissions,
+    outlying_rows,
+    sections,
+)
 from bigreg.models.least_squares.report.curvature import Curvature
 from bigreg.models.least_squares.residuals.diagnose import Diagnoser
-from bigreg.report.document import Section, count
+from bigreg.report.page import Gallery, Page, PlotKey, Shading
 from bigreg.report.plots import layers
 from bigreg.report.plots.data import Chart, PlotData
-from bigreg.report.plots.images import Image, image_of
+from bigreg.report.plots.images import image_of
 from bigreg.scoring.reading import Reading
 
 _DIAGNOSTICS = (
@@ -56,15 +59,8 @@ _GLOSSARY = {
 }
 
 
-class Plates(NamedTuple):
-    """Plots that belong together, and how to read them."""
-
-    heading: str
-    guide: str
-    images: list[Image]
-
-
 def page(reading: Reading) -> str:
+    """The report as HTML. It reads the rows at most twice, for all the checks and plots together."""
     model = reading.model
     groups = _chart_groups(Quantities(reading))
     diagnoser, curvature = Diagnoser(reading), Curvature(reading)
@@ -72,13 +68,13 @@ def page(reading: Reading) -> str:
     diagnostics = diagnoser.findings()
     words = {
         "How well the model fits": findings.overall(model, diagnostics),
-        "What matters": findings.what_matters(model),
+        "What matters": effect_sizes.what_matters(model),
         "Assumptions": assumptions.assumptions(model, diagnostics, curvature.bends(), reading.held_out),
         "Rows to look at": outlying_rows.rows_to_see(data, diagnostics),
         "What was used and left out": omissions.left_out(model),
     }
-    plates = [
-        Plates(heading, guide, [image_of(partial(_draw, chart, data)) for chart in charts])
+    galleries = [
+        Gallery(heading, guide, [image_of(partial(_draw, chart, data)) for chart in charts])
         for heading, guide, charts in groups
     ]
     tables = [
@@ -88,32 +84,22 @@ def page(reading: Reading) -> str:
         sections.steps_section,
         sections.excluded_section,
     ]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = environment.from_string(
-        files("bigreg.report").joinpath("page.html").read_text(encoding="utf-8")
-    )
-    return template.render(
-        response=printable(model.problem.names[model.problem.y]),
-        source=printable(reading.source.name),
+    return Page(
+        title=f"Regression of {model.problem.names[model.problem.y]}",
+        source=reading.source.name,
         scope=_scope(data),
-        findings={heading: found for heading, items in words.items() if (found := list(items))},
-        model_tables=_html(table(model) for table in tables),
-        model_plates=_model_plates(model),
-        diagnostic_tables=_html(sections.diagnostic_sections(diagnostics)),
-        plates=plates,
-        key=_key(data),
+        findings={heading: list(items) for heading, items in words.items()},
+        model_tables=[table(model) for table in tables],
+        model_plots=_model_galleries(model),
+        key=PlotKey(data.rows, data.by_cases, Shading(*data.shades, layers.SHADES) if data.dense else None),
+        row_plots=galleries,
+        diagnostic_tables=sections.diagnostic_sections(diagnostics, bool(model.solution.robust)),
         glossary=_GLOSSARY,
-    )
+    ).html()
 
 
 def _draw(chart: Chart, data: PlotData, axes: Axes) -> None:
     chart.draw(axes, data)
-
-
-def _html(parts: Iterable[Section | None]) -> list[str]:
-    return [part.html() for part in parts if part]
 
 
 def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart]]]:
@@ -143,19 +129,19 @@ def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart
     return [group for group in groups if group[2]]
 
 
-def _model_plates(model: LeastSquaresFit) -> list[Plates]:
-    plates = []
+def _model_galleries(model: LeastSquaresFit) -> list[Gallery]:
+    galleries = []
     if (size := min(len(model.solution.kept), models.MOST_COEFFICIENTS)) > 1:
         image = image_of(partial(models.draw_coefficients, model=model), height=1.1 + 0.15 * size)
         guide = "What one standard deviation more of each goes with, in standard deviations of the response."
-        plates.append(Plates("Size of the effects", guide if model.solution.intercept else "", [image]))
+        galleries.append(Gallery("Size of the effects", guide if model.solution.intercept else "", [image]))
     if len(model.steps) > 1:
         names = ("adj_r_squared", "aic", "sbc")
         images = [image_of(partial(models.draw_criterion, model=model, name=name)) for name in names]
-        plates.append(
-            Plates("Criteria by step", "Higher is better for R², and lower for the others.", images)
+        galleries.append(
+            Gallery("Criteria by step", "Higher is better for R², and lower for the others.", images)
         )
-    return plates
+    return galleries
 
 
 def _scope(data: PlotData) -> str:
@@ -165,15 +151,3 @@ def _scope(data: PlotData) -> str:
     if data.rows != (used := data.reading.model.problem.moments.counts.used):
         return f"The checks, diagnostics and plots describe {data.rows:,} of the {used:,} fitted rows."
     return ""
-
-
-def _key(data: PlotData) -> dict[str, object]:
-    least, most = (count(shade) for shade in data.shades) if data.dense else ("", "")
-    return {
-        "dense": data.dense,
-        "rows": count(data.rows),
-        "unit": data.unit,
-        "least": least,
-        "most": most,
-        "shades": ", ".join(layers.SHADES),
-    }

@@ -12,36 +12,24 @@ from bigreg.models.least_squares.residuals.diagnose import Diagnosis
 from bigreg.report.document import (
     MAX_ROWS,
     Field,
-    Format,
     Lines,
     Section,
     Table,
     count,
-    digits_to_tell,
     fraction,
     number,
-    p_value,
     percent,
-    precise,
     short,
     statistic,
 )
+from bigreg.report.sections import P, estimates_table, figures_line, notes_section, variance_table
 
 HIGH_VIF = 10
 HIGH_CONDITION = 30
-P = Field("p", p_value)
-
-
-def figures_line(*items: tuple[str, float | None, Format]) -> str:
-    """Named figures; one that is undefined is left out."""
-    return "   ".join(f"{name}\xa0{show(value)}" for name, value, show in items if value is not None)
-
-
-def notes_section(notes: Sequence[str]) -> Section | None:
-    return Lines("Notes", notes, "- ") if notes else None
 
 
 def fit_sections(model: LeastSquaresFit) -> list[Section | None]:
+    """What printing a fit shows, in order. A section that does not apply is None."""
     return [
         overview(model),
         steps_section(model),
@@ -53,6 +41,7 @@ def fit_sections(model: LeastSquaresFit) -> list[Section | None]:
 
 
 def overview(model: LeastSquaresFit) -> Section:
+    """The formula, the rows used and the main figures of the fit."""
     stats, rules = tables.stats(model.solution), model.problem.moments.rules
     formula = model.problem.design.formula(model.solution.terms)
     rows = f"{stats.rows_used:,} of {stats.rows_read:,} rows used"
@@ -78,6 +67,7 @@ def overview(model: LeastSquaresFit) -> Section:
 
 
 def steps_section(model: LeastSquaresFit) -> Section | None:
+    """What entered or left at each step, or None if all terms entered at once."""
     if not model.steps or (len(model.steps) == 1 and not model.searched):
         return None
     moves = [
@@ -97,7 +87,7 @@ def steps_section(model: LeastSquaresFit) -> Section | None:
         "aic": Field("AIC", statistic),
     }
     frame = tables.steps(model.solution, model.steps).with_columns(move=pl.Series(moves))
-    return Table.of("Steps", frame, fields, most=MAX_ROWS)
+    return Table.of("Steps", frame, fields, _ordinary(model.solution.robust), MAX_ROWS)
 
 
 def _few(names: Sequence[str]) -> str:
@@ -105,18 +95,11 @@ def _few(names: Sequence[str]) -> str:
 
 
 def coefficients_section(model: LeastSquaresFit) -> Section | None:
+    """The estimates, with a footnote on collinearity and on robust errors."""
     frame = tables.coefficients(model.solution, model.confidence)
     if frame.is_empty():
         return None
-    level = f"{100 * model.confidence:g}%"
     fields = {
-        "term": Field("Term"),
-        "estimate": Field("Estimate", str),
-        "std_error": Field("Std. err.", short),
-        "t": Field("t", statistic),
-        "p_value": P,
-        "conf_low": Field(f"{level} low", str),
-        "conf_high": Field(f"{level} high", str),
         "beta": Field("Beta", lambda beta: f"{beta:z.3f}"),
         "vif": Field("VIF", lambda vif: statistic(vif) + ("*" if vif > HIGH_VIF else "")),
     }
@@ -125,41 +108,32 @@ def coefficients_section(model: LeastSquaresFit) -> Section | None:
         index = tables.collinearity(model.solution, centered=False)["condition_index"][-1]
         if index > HIGH_CONDITION:
             warnings.append(f"The largest condition index is {number(index, 3)}, above {HIGH_CONDITION}.")
-    limited = frame.select("estimate", "conf_low", "conf_high")
-    shown = pl.DataFrame(
-        [_with_limits(*row) for row in limited.rows()],
-        dict.fromkeys(limited.columns, pl.String),
-        orient="row",
-    )
-    return Table.of("Coefficients", frame.with_columns(shown), fields, " ".join(warnings))
-
-
-def _with_limits(estimate: float | None, low: float | None, high: float | None) -> list[str | None]:
-    """Millions of rows give limits so close that the usual digits would show them as equal."""
-    if estimate is None or low is None or high is None:
-        return [None if estimate is None else number(estimate), None, None]
-    if (digits := digits_to_tell(low, high) - 1) > 4:
-        return [precise(value, digits) for value in (estimate, low, high)]
-    return [number(estimate), short(low), short(high)]
-
-
-def variance_table(title: str, frame: pl.DataFrame) -> Table:
-    fields = {
-        frame.columns[0]: Field("Source"),
-        "df": Field("df", count),
-        "sum_sq": Field("Sum of squares", lambda value: number(value, 7)),
-        "mean_sq": Field("Mean square", lambda value: number(value, 7)),
-        "f": Field("F", statistic),
-        "p_value": P,
-    }
-    return Table.of(title, frame, {name: field for name, field in fields.items() if name in frame.columns})
+    if robust := model.solution.robust:
+        warnings.append(f"Standard errors, tests and limits are {robust.kind}.")
+        if (frame["estimate"].is_not_null() & frame["std_error"].is_null()).any():
+            warnings.append("An estimate with a blank error cannot be tested.")
+    return estimates_table("Coefficients", frame, model.confidence, fields, " ".join(warnings))
 
 
 def anova_section(model: LeastSquaresFit) -> Section:
-    return variance_table("Analysis of variance", tables.anova(model.solution))
+    """The analysis of variance, with the test that all slopes are 0."""
+    frame, footnote = tables.anova(model.solution), ""
+    if robust := model.solution.robust:
+        footnote = (
+            f"The model as a whole cannot be tested with errors {robust.kind}."
+            if frame["f"][0] is None
+            else f"F is Wald's test with errors {robust.kind}, not the ratio of the mean squares."
+        )
+    return variance_table("Analysis of variance", frame, footnote)
+
+
+def _ordinary(robust: object) -> str:
+    """The footnote of a table whose tests ignore the fit's robust errors."""
+    return "These tests use ordinary standard errors." if robust else ""
 
 
 def excluded_section(model: LeastSquaresFit) -> Section | None:
+    """What each candidate outside the model would add, or None if there is none."""
     frame = tables.excluded(model.solution)
     fields = {
         "term": Field("Term"),
@@ -169,10 +143,16 @@ def excluded_section(model: LeastSquaresFit) -> Section | None:
         "partial": Field("Partial r", fraction),
         "tolerance": Field("Tolerance", fraction),
     }
-    return Table.of("Excluded terms", frame, fields, most=MAX_ROWS) if frame.height else None
+    return (
+        Table.of("Excluded terms", frame, fields, _ordinary(model.solution.robust), MAX_ROWS)
+        if frame.height
+        else None
+    )
 
 
-def diagnostic_sections(findings: Diagnosis) -> list[Section | None]:
+def diagnostic_sections(findings: Diagnosis, robust: bool = False) -> list[Section | None]:
+    """The tables of `diagnose`. With `robust`, they say which figures use the fit's robust errors."""
+    errors = ["Here only sepred uses the robust errors; all else uses ordinary ones."] * robust
     headline = figures_line(
         ("Durbin-Watson", findings.durbin_watson, fraction),
         ("Autocorrelation", findings.autocorrelation, fraction),
@@ -200,7 +180,7 @@ def diagnostic_sections(findings: Diagnosis) -> list[Section | None]:
     holdout = {"n": Field("n", count), "mean_error": Field("Mean error", number)}
     holdout |= {"rmse": Field("RMSE", number), "r": Field("r", fraction)}
     return [
-        Lines("Residual diagnostics", [headline]),
+        Lines("Residual diagnostics", [headline, *errors]),
         Table.of(
             "Residual statistics", stats, {"variable": Field("Variable"), **spread, "n": Field("n", count)}
         ),
