@@ -83,3 +83,10 @@ def test_too_few_clusters_give_no_verdict(report_of):
         page = report_of(br.fit(frame, "y ~ g").robust_errors(cluster="c"))
     assert "limits" not in about(page, "“g” cannot be tested")
     assert "as a whole cannot be tested" in about(page, "The model explains")
+
+
+def test_a_robust_error_that_rests_on_one_row_is_no_clear_evidence(report_of):
+    frame = pl.DataFrame({"y": np.append(0.8, NOISE[:499]), "once": (PLACE[:500] == 0) * 1.0})
+    with warnings.catch_warnings(action="ignore", category=br.BigregWarning):
+        page = report_of(br.fit(frame, "y ~ once").robust_errors())
+    assert "evidence is clear" not in about(page, "from 0 to 1")

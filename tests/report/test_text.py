@@ -105,3 +105,9 @@ def test_every_result_prints_aligned_on_a_console_without_unicode(encoding):
     steps = text.split("\n\n")[1].splitlines()[1:]
     assert "Delta R" in steps[0]
     assert len(set(map(len, steps))) == 1
+
+
+def test_printing_the_full_model_does_not_solve_it_again(monkeypatch):
+    fit = br.fit(sample(), "y ~ a + b")
+    monkeypatch.delattr("bigreg.models.least_squares.criteria.solve")
+    assert "Cp\xa03.00" in str(fit)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigreg.errors import ModelError
 from bigreg.models.least_squares.problem import Problem
-from bigreg.models.least_squares.solution import is_constant, solve
+from bigreg.models.least_squares.solution import Solution, is_constant, solve
 from bigreg.numerics.arrays import Floats
 
 MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
@@ -19,6 +19,8 @@ MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
 @dataclass(frozen=True)
 class Criteria:
     problem: Problem
+    solved: Solution | None = None
+    """A model at hand. If it has every candidate, Cp need not solve that model again."""
 
     @cached_property
     def total(self) -> float:
@@ -28,6 +30,8 @@ class Criteria:
     @cached_property
     def full_variance(self) -> float:
         """σ̂², that of the model with every candidate."""
+        if self.solved and not self.solved.restrictions and self.solved.terms == self.problem.design.terms:
+            return self.solved.variance
         try:
             return solve(self.problem, self.problem.design.terms).variance
         except ModelError:  # Pairwise correlations may hold together on a subset only.

@@ -58,7 +58,7 @@ def ratio(top: float, bottom: float) -> float:
 def stats(solution: Solution) -> Stats:
     problem = solution.problem
     names = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "cp")
-    measures = Criteria(problem).values(names, solution.sse, solution.rank)
+    measures = Criteria(problem, solution).values(names, solution.sse, solution.rank)
     r_squared = ratio(solution.explained, solution.total)
     f, p_value = overall_test(solution)
     y_mean = float(problem.stats.mean[problem.y])
@@ -175,7 +175,7 @@ def anova(solution: Solution) -> pl.DataFrame:
 
 def steps(solution: Solution, history: Sequence[Step]) -> pl.DataFrame:
     problem = solution.problem
-    criteria = Criteria(problem)
+    criteria = Criteria(problem, solution)
     sse = np.array([criteria.total, *(step.sse for step in history)])
     rank = np.array([problem.intercept, *(step.rank for step in history)], np.float64)
     df1 = np.where(np.diff(rank) != 0, np.abs(np.diff(rank)), np.nan)

@@ -17,7 +17,7 @@ from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.report.findings import prediction_shift, typical_error
 from bigreg.models.least_squares.report.importance import Contribution, contributions, deviations, is_free
 from bigreg.models.least_squares.report.overlap import inflations
-from bigreg.numerics.distributions import t_quantile
+from bigreg.numerics.distributions import f_tail, t_quantile
 from bigreg.report.document import digits_to_tell
 from bigreg.report.phrases import Finding, amount, named, p_is, series, share
 
@@ -131,7 +131,19 @@ def _described(model: LeastSquaresFit, effect: Effect) -> Finding:
         lead = f"{name} has an effect, though over all the rows it {explains}."
     else:
         lead = f"{name} {explains}."
-    return Finding(lead, f"{size} The evidence is {'clear' if one.p_value < 0.01 else 'modest'}: {p}.")
+    return Finding(lead, f"{size} {_evidence(model, one)}")
+
+
+def _evidence(model: LeastSquaresFit, one: Contribution) -> str:
+    """How certain an effect is that passed its test."""
+    solution, df = model.solution, len(one.slopes)
+    ordinary = float(f_tail(one.share * solution.total / df / solution.variance, df, solution.df_residual))
+    if solution.robust and ordinary > 1 - model.confidence:
+        return (
+            f"The evidence is mixed: {p_is(one.p_value)} with the fit's errors, which can be too small if "
+            f"the effect rests on few rows or clusters, and {p_is(ordinary)} with ordinary ones."
+        )
+    return f"The evidence is {'clear' if one.p_value < 0.01 else 'modest'}: {p_is(one.p_value)}."
 
 
 def _size(model: LeastSquaresFit, one: Contribution) -> str:

@@ -134,7 +134,8 @@ def _model_galleries(model: LeastSquaresFit) -> list[Gallery]:
     if (size := min(len(model.solution.kept), models.MOST_COEFFICIENTS)) > 1:
         image = image_of(partial(models.draw_coefficients, model=model), height=1.1 + 0.15 * size)
         guide = "What one standard deviation more of each goes with, in standard deviations of the response."
-        galleries.append(Gallery("Size of the effects", guide if model.solution.intercept else "", [image]))
+        guide += " An effect on few rows looks small here, however large it is for them."
+        galleries.append(Gallery("Standardised effects", guide if model.solution.intercept else "", [image]))
     if len(model.steps) > 1:
         names = ("adj_r_squared", "aic", "sbc")
         images = [image_of(partial(models.draw_criterion, model=model, name=name)) for name in names]
