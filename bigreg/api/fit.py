@@ -47,11 +47,14 @@ class RowOptions(TypedDict, total=False):
     storage_options: StorageOptions | None
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Printable, Diagnosis):
     """What `Fit.diagnose` found: three figures, and tables as Polars DataFrames."""
 
+    _robust: bool = False
+
     def summary(self) -> Summary:
-        return Summary.of(sections.diagnostic_sections(self))
+        return Summary.of(sections.diagnostic_sections(self, self._robust))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,7 +192,8 @@ class Fit(Printable):
         **rows: Unpack[RowOptions],
     ) -> Diagnostics:
         """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass."""
-        return Diagnostics(**vars(diagnose(self._reading(source, **rows), top, cutoffs)))
+        found = diagnose(self._reading(source, **rows), top, cutoffs)
+        return Diagnostics(**vars(found), _robust=self._model.solution.robust is not None)
 
     def robust_errors(
         self,

@@ -70,6 +70,7 @@ def test_robust_errors_are_named_and_not_advised(report_of, options, kind, seria
     assert "already allow" in about(page, "spread of the residuals is unequal")
     assert serial in about(page, "Neighbouring")
     assert "use robust" not in page
+    assert all("only sepred uses the robust" in text for text in (page, str(fit.diagnose())))
     tables = {part.split("\n")[0]: " ".join(part.split()) for part in str(fit).split("\n\n")}
     assert all("ordinary standard errors" in tables[title] for title in ("Steps", "Excluded terms"))
     assert kind in tables["Analysis of variance"]

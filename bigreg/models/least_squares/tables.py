@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from bigreg.models.least_squares.criteria import Criteria
+from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.selection import Step
 from bigreg.models.least_squares.solution import Solution
 from bigreg.models.least_squares.sweep import Sweep
@@ -132,6 +133,12 @@ def inference(estimate: Floats, error: Floats, df: float, confidence: float) -> 
     }
 
 
+def _products_with_response(problem: Problem) -> Floats:
+    """One column of the cross-products. The whole matrix would take seconds for thousands of columns."""
+    factor = problem.factor
+    return problem.cross_products[:, problem.y] if factor is None else factor[:, problem.y] @ factor
+
+
 def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floats]:
     problem, kept, slopes = solution.problem, solution.kept, solution.slopes
     squares, total = problem.squares[kept], np.float64(solution.total)
@@ -143,7 +150,7 @@ def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floa
         of_slopes = {
             "beta": slopes * scale,
             "beta_std_error": solution.errors[solution.intercept :] * scale,
-            "zero_order": problem.cross_products[kept, problem.y] / np.sqrt(squares) / np.sqrt(total),
+            "zero_order": _products_with_response(problem)[kept] / np.sqrt(squares) / np.sqrt(total),
             "partial": slopes / np.sqrt(slopes**2 + inverse * solution.sse),
             "part": slopes / np.sqrt(inverse * total),
             "tolerance": np.minimum(1 / (inverse * squares), 1),
