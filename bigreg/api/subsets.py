@@ -41,7 +41,7 @@ def subsets(
         return design
 
     problem = problem_for(source, formula, options, "br.subsets", checked)
-    frame = best_subsets(problem, wanted, forced_terms(problem.design, names))
+    frame = best_subsets(problem, wanted, forced_terms(problem.design, names), options.get("progress"))
     for message in subset_warnings(problem):
         warn(message)
     return frame

@@ -1,8 +1,9 @@
-"""Which cells become a model's columns, and what they are called.
+"""Treatment coding: which columns of the moments become a model's columns, and what they are called.
 
-Every column of a treatment-coded model is one cell, so coding only selects. A term keeps a cell unless
-the categoricals on which the cell departs from the reference are covered by an earlier term with the
-same numeric part. That gives R's columns, less any that R would then report as not estimable by design.
+The moments hold a column for every observed combination of a term's levels, so coding only selects. A term
+leaves out a column if the categoricals on which it departs from the reference all belong to one earlier term
+with the same product of numbers. That gives R's columns, less any that R would then report as not estimable
+by design. A term's columns thus depend on the terms before it, but what the terms span together does not.
 """
 
 from collections import Counter, defaultdict
@@ -15,17 +16,20 @@ from bigreg.formula.nodes import backticked
 
 
 class Coded(NamedTuple):
+    """A column of a model: its key in the moments, its coefficient's name, and its term."""
+
     column_key: ColumnKey
     name: str
     term: Term
 
 
 def label_of(level: Level, levels: Levels) -> str:
+    """How a level is shown: by its value label if the file has one."""
     return levels.labels.get(level) or str(level)
 
 
 def observed_levels(design: Design, column_keys: Iterable[ColumnKey]) -> dict[str, list[Level]]:
-    """The levels that each categorical has in these cells, the reference first."""
+    """The levels that each categorical has in these columns, the reference first."""
     seen: dict[str, set[Level]] = {key: set() for key in design.categoricals}
     for column_key in column_keys:
         for categorical, level in column_key.levels:
@@ -58,30 +62,43 @@ def _ordered(name: str, seen: set[Level], levels: Levels) -> list[Level]:
     return [reference, *ordered]
 
 
+class TreatmentCoding:
+    """Codes any of a design's terms, after any others, on the levels that the columns of moments hold."""
+
+    def __init__(self, design: Design, column_keys: Sequence[ColumnKey]) -> None:
+        self._design = design
+        levels = observed_levels(design, column_keys)
+        self._ranks = {
+            key: {level: rank for rank, level in enumerate(found)} for key, found in levels.items()
+        }
+        self._members: dict[ColumnSet, list[ColumnKey]] = defaultdict(list)
+        for column_key in column_keys:
+            self._members[column_key.column_set].append(column_key)
+
+    def columns(self, terms: Iterable[Term], after: Iterable[Term] = ()) -> list[Coded]:
+        """The columns of the terms, in order, in a model that starts with the terms `after`."""
+        covered: dict[str, list[frozenset[str]]] = defaultdict(list)
+        if self._design.intercept:
+            covered[""].append(frozenset())
+        for product, categoricals in (piece.column_set for term in after for piece in term.pieces):
+            covered[product].append(frozenset(categoricals))
+        columns = []
+        for term, piece in ((each, piece) for each in terms for piece in each.pieces):
+            earlier = covered[piece.column_set.product]
+            for column_key in _in_level_order(term, self._members[piece.column_set], self._ranks):
+                departs = {key for key, level in column_key.levels if self._ranks[key][level]}
+                if not any(departs <= categoricals for categoricals in earlier):
+                    columns.append(Coded(column_key, _name(self._design, term, piece, column_key), term))
+            earlier.append(frozenset(piece.column_set.categoricals))
+        return columns
+
+
 def code(design: Design, column_keys: Sequence[ColumnKey], first: Iterable[Term] = ()) -> list[Coded]:
     """The columns of the design's terms, in order. Those in `first` are coded as if none preceded them."""
-    levels = observed_levels(design, column_keys)
-    ranks = {key: {level: rank for rank, level in enumerate(found)} for key, found in levels.items()}
-    members: dict[ColumnSet, list[ColumnKey]] = defaultdict(list)
-    for column_key in column_keys:
-        members[column_key.column_set].append(column_key)
-    covered: dict[str, list[frozenset[str]]] = defaultdict(list)
-    if design.intercept:
-        covered[""].append(frozenset())
-    leading = set(first)
-    by_term: dict[Term, list[Coded]] = {}
-    for term in sorted(design.terms, key=lambda term: term not in leading):
-        by_term[term] = []
-        for piece in term.pieces:
-            earlier = covered[piece.column_set.product]
-            for column_key in _in_level_order(term, members[piece.column_set], ranks):
-                departs = {
-                    categorical for categorical, level in column_key.levels if ranks[categorical][level]
-                }
-                if not any(departs <= factors for factors in earlier):
-                    by_term[term].append(Coded(column_key, _name(design, term, piece, column_key), term))
-            earlier.append(frozenset(piece.column_set.categoricals))
-    return _distinct([column for term in design.terms for column in by_term[term]])
+    leading, place = set(first), {term: position for position, term in enumerate(design.terms)}
+    order = sorted(design.terms, key=lambda term: term not in leading)
+    columns = TreatmentCoding(design, column_keys).columns(order)
+    return _distinct(sorted(columns, key=lambda column: place[column.term]))
 
 
 def _in_level_order(

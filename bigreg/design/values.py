@@ -1,17 +1,18 @@
-"""A batch → the NumPy values of nodes."""
+"""The values of a formula's variables on a batch of rows, as NumPy arrays of numbers or of codes."""
 
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
 from bigreg.errors import DataError, first_line, quoted
-from bigreg.formula.design import Level
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.expressions import is_text, readable
+from bigreg.formula.levels import Level, as_level
 from bigreg.formula.nodes import Column, Native, Node, leaves
 from bigreg.numerics.arrays import Floats, Indices, Mask
 
@@ -26,11 +27,12 @@ class Codes(NamedTuple):
     levels: list[Level]
 
     def take(self, rows: Indices | slice) -> Codes:
+        """The codes of some rows. The levels stay as they are."""
         return Codes(self.index[rows], self.levels)
 
 
 def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
-    """Unnamed, as a Series' own methods take a name such as `^x$` for a pattern."""
+    """The values of a column or expression. It has no name, as Polars would take `^x$` for a pattern."""
     if isinstance(leaf, Column):
         return batch.get_column(leaf.name).alias("")
     # A selector must meet the columns that it met in the schema, in their order.
@@ -43,7 +45,7 @@ def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
 
 
 def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
-    """NaN marks a missing value. Where the inputs are there but the result is undefined, it is infinite."""
+    """The node's values: NaN where an input is missing, and infinite where the result is undefined."""
     if isinstance(node, Column | Native):
         series = series_of(node, batch)
         series = series if series.dtype == pl.Float64 else series.cast(pl.Float64)
@@ -60,33 +62,58 @@ def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
 
 
 def truth_of(node: Node, batch: pl.DataFrame) -> Mask:
+    """The values of a Boolean column or expression, with False for a missing one."""
     assert isinstance(node, Column | Native)
     return series_of(node, batch).fill_null(False).to_numpy()
 
 
-def codes_of(node: Node, batch: pl.DataFrame) -> Codes:
+def codes_of(node: Node, batch: pl.DataFrame, as_stored: bool = False) -> Codes:
+    """The node's values as a categorical, with its levels sorted.
+
+    With `as_stored`, a single-precision number keeps its exact value, as a key that is joined back must.
+    """
     series = (
         series_of(node, batch) if isinstance(node, Column | Native) else pl.Series(numbers_of(node, batch))
     )
+    scale = series.dtype.scale if isinstance(series.dtype, pl.Decimal) else 0
     if series.dtype.is_temporal():
         series = series.dt.to_string()
-    elif isinstance(series.dtype, pl.Decimal) and not series.dtype.scale:
-        series = series.cast(pl.Int128)
-    elif series.dtype.is_float() or series.dtype.is_decimal() or series.dtype == pl.Null:
+    elif series.dtype.is_decimal():
+        # A cast to Float64 can miss the nearest double, so the digits are divided exactly below.
+        series = series.to_physical()
+    elif series.dtype.is_float() or series.dtype == pl.Null:
         series = series.cast(pl.Float64).fill_nan(None)
     if is_text(series.dtype):
         return _text_codes(series)
-    if (
-        series.dtype.is_numeric()
-        and len(series)
-        and not series.has_nulls()
-        and (codes := _counted_codes(series))
-    ):
-        return codes
+    counted = _counted_codes(series) if series.dtype.is_numeric() and not series.has_nulls() else None
+    index, values = counted or _hashed_codes(series)
+    if scale:
+        return _united(index, [as_level(Fraction(int(value), 10**scale)) for value in values])
+    if counted or not series.dtype.is_float():
+        return Codes(index, values)
+    # Only whole numbers and those of single precision have another form, and there may be millions.
+    numbers = np.array(values, np.float64)
+    with np.errstate(over="ignore"):
+        changing = (numbers == np.rint(numbers)) | ((numbers == numbers.astype(np.float32)) & (not as_stored))
+    for position in np.flatnonzero(changing).tolist():
+        values[position] = as_level(values[position])
+    return _united(index, values) if changing.any() else Codes(index, values)
+
+
+def _hashed_codes(series: pl.Series) -> Codes:
     distinct = series.unique().drop_nulls().sort()
     if len(distinct):
         series = series.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
-    return Codes(_indices(series), [as_level(value) for value in distinct])
+    return Codes(_indices(series), distinct.to_list())
+
+
+def _united(index: Indices, levels: list[Level]) -> Codes:
+    """Give one code to stored values that are the same level."""
+    distinct = sorted(dict.fromkeys(levels))
+    if distinct == levels:
+        return Codes(index, levels)
+    position = {level: code for code, level in enumerate(distinct)}
+    return Codes(np.array([*map(position.__getitem__, levels), -1])[index], distinct)
 
 
 def _text_codes(series: pl.Series) -> Codes:
@@ -101,6 +128,8 @@ def _text_codes(series: pl.Series) -> Codes:
 
 def _counted_codes(series: pl.Series) -> Codes | None:
     """For whole numbers in a small range, which need no hashing."""
+    if not len(series):
+        return None
     low, high = cast(float, series.min()), cast(float, series.max())
     if not (abs(low) < 2**53 and high - low < min(SMALL_RANGE, 4 * len(series))):
         return None
@@ -123,16 +152,11 @@ def _indices(positions: pl.Series) -> Indices:
     return (wide.fill_null(-1) if wide.has_nulls() else wide).to_numpy()
 
 
-def as_level(value: Level) -> Level:
-    """Whole numbers are one level whether a file holds them as 2 or as 2.0."""
-    return int(value) if isinstance(value, float) and math.isfinite(value) and value.is_integer() else value
-
-
-def combine(factors: list[Codes]) -> tuple[Indices, list[tuple[Level, ...]]]:
+def combine(categoricals: list[Codes]) -> tuple[Indices, list[tuple[Level, ...]]]:
     """On each row, an index into the combinations of levels that occur. No code may be missing."""
-    index = np.zeros(len(factors[0].index), np.intp)
+    index = np.zeros(len(categoricals[0].index), np.intp)
     combinations: list[tuple[Level, ...]] = [()]
-    for codes, levels in factors:
+    for codes, levels in categoricals:
         joint = index * len(levels) + codes if len(combinations) > 1 else codes
         if (possible := len(combinations) * len(levels)) <= 1 << 20:
             index, found = _compacted(joint, possible)

@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bigreg.errors import ModelError, quoted
+from bigreg.formula.levels import Level as Level
+from bigreg.formula.levels import Levels as Levels
 from bigreg.formula.nodes import Column, Node, backticked, is_native, key_of, product_of
+from bigreg.formula.tokens import as_name
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 5_000
-
-Level = str | bool | int | float
 
 
 class ColumnKey(NamedTuple):
@@ -103,18 +104,6 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Levels:
-    """What is known of a categorical's levels before any row is read."""
-
-    order: tuple[Level, ...] = ()
-    closed: bool = False
-    """Whether a level outside `order` is an error."""
-
-    reference: Level | None = None
-    labels: Mapping[Level, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Design:
     responses: tuple[Variable, ...]
     terms: tuple[Term, ...]
@@ -125,7 +114,7 @@ class Design:
     groups: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)
     hierarchy: bool = True
     kinds: Mapping[str, str] = field(default_factory=dict)
-    """Which columns are "boolean" or "time", as SQL must read them in another way."""
+    """Which columns are "boolean" or "time", which SQL reads in other ways, or a "number" used as levels."""
 
     @cached_property
     def all_terms(self) -> tuple[Term, ...]:
@@ -176,12 +165,26 @@ class Design:
         return frozenset(self.terms)
 
     def formula(self, terms: Iterable[Term] | None = None) -> str:
-        """For display."""
-        names = [self.term_names[term] for term in (self.terms if terms is None else terms)]
+        """The formula that fits these terms, by default all. A Polars expression appears by its name."""
+        names = [":".join(map(self._written, t.variables)) for t in (self.terms if terms is None else terms)]
         right = " + ".join(names) or "1"
         if not self.intercept:
             right = f"{right} - 1" if names else "0"
-        return f"{' + '.join(response.name for response in self.responses)} ~ {right}"
+        return f"{' + '.join(map(self._written, self.responses))} ~ {right}"
+
+    def _written(self, variable: Variable) -> str:
+        node = variable.nodes[0]
+        column = node.name if isinstance(node, Column) else None
+        if (degree := len(variable.nodes)) > 1:
+            inner = as_name(column) if column else variable.name.removeprefix("poly(").rpartition(",")[0]
+            return f"poly({inner}, {degree}, raw=True)"
+        name = as_name(variable.name) if column == variable.name else variable.name
+        if not variable.categorical or is_native(node):
+            return name
+        if (reference := self.levels.get(variable.key, Levels()).reference) is not None:
+            quote = "" if not isinstance(reference, str) else "'" if '"' in reference else '"'
+            return f"C({name}, ref={quote}{reference}{quote})"
+        return name if column and column not in self.kinds else f"C({name})"
 
 
 def plain(column: str) -> Variable:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from numbers import Integral
 
 import numpy as np
@@ -13,6 +14,7 @@ import polars as pl
 from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, suggestion
 from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Variable, too_many_columns
 from bigreg.formula.expressions import Selection, as_list, dtype_of, is_number, is_text, variables_of
+from bigreg.formula.levels import as_level
 from bigreg.formula.nodes import Call, Column, Node, columns_of, leaves
 from bigreg.formula.parser import Formula, Scope, columns_in, parse_formula, parse_terms
 
@@ -80,6 +82,8 @@ def design_on(request: Request, columns: Columns) -> Design:
         *columns.reserved,
     ]
     kinds = {name: kind for name in read if (kind := _kind(schema[name]))}
+    bare = (node.name for v in design.categoricals.values() if isinstance(node := v.nodes[0], Column))
+    kinds |= {name: "number" for name in bare if schema[name].is_numeric()}
     return _completed(request, formula, replace(design, levels=known, kinds=kinds))
 
 
@@ -207,8 +211,7 @@ def _code(level: Level, levels: Levels) -> Level:
     """A level as the data hold it, given that or its label."""
     if hasattr(level, "item"):
         level = level.item()
-    if not isinstance(level, Level):
-        level = str(level)
+    level = as_level(level) if isinstance(level, Level | Decimal) else str(level)
     return next((code for code, label in levels.labels.items() if label == level), level)
 
 
@@ -230,7 +233,7 @@ def _known_levels(variable: Variable, columns: Columns) -> Levels:
     node = variable.nodes[0]
     if isinstance(node, Column) and node.name in columns.labels:
         labels = columns.labels[node.name]
-        return Levels(labels={int(c) if c == int(c) else c: label for c, label in labels.items()})
+        return Levels(labels={as_level(code): label for code, label in labels.items()})
     leaf = next(leaves(node))
     dtype = dtype_of(leaf, columns.schema)
     return Levels(order=tuple(dtype.categories)) if leaf is node and isinstance(dtype, pl.Enum) else Levels()

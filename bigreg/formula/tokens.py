@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from bigreg.errors import FormulaError, printable, quoted
+from bigreg.formula.nodes import backticked
 
 MAX_LENGTH = 500_000
 MAX_NESTING = 50
@@ -118,6 +119,12 @@ class Tokens:
 
     def _shown(self, start: int, stop: int) -> str:
         return printable(re.sub(r"\s", " ", self.text[start:stop]))
+
+
+def as_name(column: str) -> str:
+    """A column's name as a formula must write it: in backticks, unless it reads as one plain name."""
+    match = _TOKEN.match(column)
+    return column if match and match["name"] == column else backticked(column)
 
 
 def display_width(text: str) -> int:

@@ -38,7 +38,7 @@ def group_keys(by: Sequence[Variable], batch: pl.DataFrame) -> tuple[Indices, li
     for variable in by:
         node = variable.nodes[0]
         assert isinstance(node, Column | Native)
-        index, levels = codes_of(node, batch)
+        index, levels = codes_of(node, batch, as_stored=True)
         if (series := series_of(node, batch)).dtype.is_temporal():
             times = series.unique().drop_nulls()
             # Python's times would make one key of two that differ only there.

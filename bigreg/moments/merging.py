@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Design, Level, Levels, Variable
+from bigreg.formula.levels import as_level, single_precision
 from bigreg.moments.reducer import FoldSums
 from bigreg.passes.rules import Condition, RowRules, columns_read
 
@@ -17,6 +18,7 @@ def merged_design(
     other_rules: RowRules,
     other_totals: FoldSums,
 ) -> Design:
+    """The design of the sum of two sets of moments. It is an error if they describe different models."""
     if set(design.responses) != set(other.responses):
         names = [listed(response.name for response in side.responses) for side in (design, other)]
         raise _differ(f"the response is {names[0]} in one and {names[1]} in the other")
@@ -39,6 +41,11 @@ def merged_design(
             raise _differ(
                 f"the levels of {quoted(categorical.name)} are text in one and numbers in the other"
             )
+        if pair := _alike_in_single_precision(ours, theirs) or _alike_in_single_precision(theirs, ours):
+            raise _differ(
+                f"{quoted(categorical.name)} has the levels {pair[0]!r} and {pair[1]!r}, which may be one "
+                "number in single and in double precision. Round the column, or cast it to one type"
+            )
         timed = any(
             side.kinds.get(n) == "time" for side in (design, other) for n in columns_read(categorical)
         )
@@ -59,6 +66,17 @@ def _seen(totals: FoldSums, key: str) -> list[Level]:
     return [
         level for column_key in column_keys for categorical, level in column_key.levels if categorical == key
     ]
+
+
+def _alike_in_single_precision(ours: list[Level], theirs: list[Level]) -> tuple[float, float] | None:
+    """A level of ours, and one of theirs that is the same but for having lost digits, as a third does."""
+    own, other = set(ours), set(theirs)
+    for level in ours:
+        if isinstance(level, float) and level not in other:
+            rounded = as_level(single_precision(level))
+            if isinstance(rounded, float) and rounded in other and rounded not in own:
+                return level, rounded
+    return None
 
 
 def _time_format(level: Level) -> int | None:

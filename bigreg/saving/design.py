@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bigreg.formula.design import Design, Level, Levels, Term, Variable, require_expressible
+from bigreg.formula.levels import as_level
 from bigreg.formula.nodes import Call, Column, Node, Number
 
 
@@ -14,6 +15,11 @@ def dump_level(level: Level | None) -> Any:
 
 def read_level(data: Any) -> Any:
     return float(data["number"]) if isinstance(data, dict) else data
+
+
+def read_present_level(data: Any) -> Any:
+    """A file may hold a single-precision level with all its digits, which is no longer how rows give it."""
+    return None if data is None else as_level(read_level(data))
 
 
 def _dump_node(node: Node) -> dict[str, Any]:
@@ -83,8 +89,8 @@ def _dump_levels(levels: Levels) -> dict[str, Any]:
 
 def _read_levels(data: dict[str, Any]) -> Levels:
     return Levels(
-        order=tuple(map(read_level, data["order"])),
+        order=tuple(dict.fromkeys(map(read_present_level, data["order"]))),
         closed=data["closed"],
-        reference=read_level(data["reference"]),
-        labels={read_level(level): label for level, label in data["labels"]},
+        reference=read_present_level(data["reference"]),
+        labels={read_present_level(level): label for level, label in data["labels"]},
     )

@@ -19,6 +19,7 @@ from bigreg.saving.design import (
     dump_variable,
     read_design,
     read_level,
+    read_present_level,
     read_variable,
 )
 from bigreg.sources.storage import StorageOptions
@@ -91,9 +92,14 @@ def _dump_keys(column_keys: Iterable[ColumnKey]) -> list[Any]:
 
 
 def _read_keys(data: list[Any]) -> tuple[ColumnKey, ...]:
-    return tuple(
-        ColumnKey(part, tuple((key, read_level(level)) for key, level in levels)) for part, levels in data
+    present, saved = (
+        tuple(
+            ColumnKey(product, tuple((key, read(level)) for key, level in levels)) for product, levels in data
+        )
+        for read in (read_present_level, read_level)
     )
+    # Two forms of one level that were summed apart must stay apart.
+    return present if len(set(present)) == len(present) else saved
 
 
 def _dump_sums(sums: Sums) -> dict[str, Any]:

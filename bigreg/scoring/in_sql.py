@@ -8,6 +8,7 @@ from functools import cached_property
 
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import ColumnKey, ColumnSet, Level, Variable, require_expressible
+from bigreg.formula.levels import stored_forms
 from bigreg.formula.nodes import Column, columns_of
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.residuals.formulas import (
@@ -71,7 +72,8 @@ class RowInSql:
         require_expressible([categorical], "SQL")
         node = categorical.nodes[0]
         if not isinstance(node, Column) or isinstance(level, float):
-            return sql("{0} = {1}", self._number(categorical), self.compiler.literal(float(level)))
+            forms = ", ".join(map(dialect.number, stored_forms(float(level))))
+            return sql(f"{{0}} IN ({forms})", self._number(categorical))
         column = dialect.identifier(node.name)
         if not isinstance(level, str):
             return Sql(f"{column} = {str(level).upper()}")

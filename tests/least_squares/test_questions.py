@@ -1,5 +1,7 @@
 """Hypotheses, restrictions, effects and lack of fit, against statsmodels and refits."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -149,3 +151,24 @@ def test_lack_of_fit_is_the_test_against_a_mean_for_each_setting():
     assert (ours["sum_sq"][1], ours["f"][0], ours["p_value"][0]) == pytest.approx((means.ssr, f, p))
     with pytest.raises(br.ModelError, match="no pure error"):
         br.fit(DATA, "y ~ a").lack_of_fit()
+
+
+@pytest.mark.parametrize("terms", ["g * flag", "a * flag", "flag * other * g"])
+def test_type_3_takes_a_boolean_for_a_categorical(terms):
+    data = DATA.with_columns(flag=pl.col("b") > 0, other=pl.col("c") > 0)
+    coded = re.sub(r"\b(g|flag|other)\b", r"C(\1, Sum)", terms)
+    theirs = anova_lm(wls(f"y ~ {coded}", data), typ=3).rename(lambda name: re.sub(r"C\(|, Sum\)", "", name))
+    for term, *figures, _ in br.fit(data, f"y ~ {terms}", reg_weight="rw").effects(3).iter_rows():
+        assert figures == pytest.approx(list(theirs.loc[term, ["df", "sum_sq", "F", "PR(>F)"]]), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("terms", "kind"),
+    [(["g", "h", "a"], 2), (["g", "h", "a"], 3), (["poly(a, 2, raw=True)", "a:g", "b:g"], 2)],
+)
+def test_terms_that_overlap_are_tested_on_what_each_adds(terms, kind):
+    whole = br.fit(DATA, " + ".join(["y ~ 0", *terms]))
+    for term, row in zip(terms, whole.effects(kind).iter_rows(named=True), strict=True):
+        rest = br.fit(DATA, " + ".join(["y ~ 0", *(other for other in terms if other != term)])).stats
+        expected = rest.df_residual - whole.stats.df_residual, rest.sse - whole.stats.sse
+        assert (row["df"], row["sum_sq"]) == pytest.approx(expected)

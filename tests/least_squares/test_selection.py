@@ -1,14 +1,17 @@
 """Searches against a slow one that refits every candidate model."""
 
+import doctest
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
 
 import bigreg as br
+from bigreg.models.least_squares.search import methods
 from bigreg.moments.reducer import hashed_folds
 from bigreg.numerics.distributions import log_f_tail
-from tests.support import Batched, assert_same, by_term, sample
+from tests.support import ROOT, Batched, assert_same, by_term, sample
 
 TERMS = ["x0", "x1", "x2", "x3", "x4", "x5", "g"]
 
@@ -218,3 +221,43 @@ def test_log_p_past_underflow_agrees_with_quadrature(f, df1, df2):
 def test_terms_to_drop_may_come_from_a_table():
     fit = br.fit(sample(), "y ~ a + b + c")
     assert_same(fit.drop(fit.coefficients["term"][2:]).coefficients, fit.drop("b", "c").coefficients)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x0 + x1 + x2 + x5 + g", "y ~ 0 + x0 * g + x5 + h"])
+@pytest.mark.parametrize(("method", "pick"), [("maxr", min), ("minr", max)])
+def test_swaps_of_categoricals_choose_as_refits_do(method, pick, formula):
+    data = problem(1).with_columns(h=sample(60)["h"])
+    moments = br.accumulate(data, formula)
+    terms, model = set(br.fit(moments).steps["entered"][0]), set()
+
+    def sse(move):
+        return br.fit(
+            moments, " + ".join(["y ~ 0" if "0 + x0" in formula else "y ~ 1", *model ^ move])
+        ).stats.sse
+
+    for move in moves(br.fit(moments, method=method, hierarchy=False)):
+        swaps = [{a, b} for a in model for b in terms - model if sse({a, b}) < sse(set()) * (1 - 1e-9)]
+        additions = [{term} for term in terms - model if sse({term}) < sse(set()) * (1 - 1e-9)]
+        assert sse(move) == pytest.approx(pick(map(sse, swaps or additions)))
+        model ^= move
+
+
+@pytest.mark.parametrize("search", [br.Backward, br.Stepwise])
+def test_validation_without_an_intercept_scores_each_model_as_its_own(search):
+    data = sample().with_row_index().with_columns(pl.col("y") + 20)
+    fit = br.fit(data, "y ~ 0 + h + g + a", method=search(criterion="holdout"), fit_on="index < 150")
+
+    def error(terms):
+        own = br.fit(data[:150], " + ".join(["y ~ 0", *terms]))
+        return own.predict(data[150:]).select(((pl.col("y") - pl.col("pred")) ** 2).sum()).collect().item()
+
+    chosen = set(fit.effects()["term"])
+    assert all(error(chosen) < error(chosen ^ {term}) for term in ("h", "g", "a"))
+    assert chosen == {"g", "a"}
+
+
+def test_the_examples_in_the_methods_docstrings(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    failed, tried = doctest.testmod(methods)
+    assert tried
+    assert not failed

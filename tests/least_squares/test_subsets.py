@@ -1,6 +1,7 @@
 """Branch and bound against fitting every subset."""
 
 import itertools
+import signal
 
 import numpy as np
 import polars as pl
@@ -160,3 +161,13 @@ def test_limits_name_the_ways_out(monkeypatch):
 def test_refusals(options, cause):
     with pytest.raises(br.ModelError, match=cause):
         br.subsets(sample(), "y ~ a + b", **options)
+
+
+def test_the_search_shows_progress_and_stops_at_an_interrupt(monkeypatch, capsys):
+    moments = br.accumulate(problem(0), "y ~ .")
+    br.subsets(moments)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(Omissions, "singly", lambda _: signal.default_int_handler(signal.SIGINT, None))
+    with pytest.raises(KeyboardInterrupt):
+        br.subsets(moments, progress=True)
+    assert "1 branches" in capsys.readouterr().err

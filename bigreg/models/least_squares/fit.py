@@ -18,6 +18,8 @@ from bigreg.options import require_count
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresFit:
+    """A solved least-squares model, with the steps that led to it. It stands behind the public `Fit`."""
+
     solution: Solution
     steps: tuple[Step, ...]
     confidence: float
@@ -31,17 +33,19 @@ class LeastSquaresFit:
 
     @classmethod
     def of(cls, problem: Problem, blocks: Sequence[Method] | None, confidence: float) -> LeastSquaresFit:
+        """Fit the terms that the blocks of selection methods choose, or with no blocks every term."""
         if blocks is None:
             solution = solve(problem, problem.design.terms)
             names = tuple(unit.name for unit in problem.units)
             return cls(solution, (_step_to(solution, 1, names, ()),), confidence)
         steps, refused = select(problem, blocks)
-        solution = solve(problem, steps[-1].terms if steps else ())
+        terms = steps[-1].terms if steps else ()
+        solution = solve(problem.coded_for(terms), terms)
         if steps:
             steps[-1] = steps[-1]._replace(rank=solution.rank, sse=solution.sse)
         method = ", ".join(type(block).__name__ for block in blocks)
         searched = any(isinstance(block, Search | MaxR | MinR) for block in blocks)
-        return cls(solution, tuple(steps), confidence, method, searched, tuple(refused))
+        return cls(solution, tuple(steps), confidence, method, searched, tuple(refused), solution.terms)
 
     @property
     def problem(self) -> Problem:
@@ -49,6 +53,7 @@ class LeastSquaresFit:
 
     @property
     def warnings(self) -> list[str]:
+        """What the user should be warned of when the model is fitted."""
         refused = (
             [f"{listed(self.refused)} failed the tolerance test, and did not enter."] if self.refused else []
         )
@@ -56,6 +61,7 @@ class LeastSquaresFit:
 
     @property
     def notes(self) -> list[str]:
+        """The warnings, and all else that a reader of the tables should know."""
         solution = self.solution
         notes = [*remarks.problem_notes(self.problem, solution.terms), *self.warnings]
         if self.searched and not solution.terms:
@@ -69,6 +75,7 @@ class LeastSquaresFit:
         return notes
 
     def require_ordinary(self, member: str, allow_restrictions: bool = False) -> None:
+        """Refuse the public `member` if the fit has robust errors or restrictions, which it would lose."""
         if self.solution.robust:
             raise ModelError(
                 f"{member} would not use the robust errors. Call it first, then robust_errors()."
@@ -77,15 +84,18 @@ class LeastSquaresFit:
             raise ModelError(f"{member} would lose the restrictions. Call it first, then restrict().")
 
     def at_step(self, step: int) -> LeastSquaresFit:
+        """The fit of the terms that the model had after a step, counted from 1."""
         self.require_ordinary("at_step")
         require_count("step", step, least=1)
         if step > len(self.steps):
             raise ModelError(f"there is no step {step}: the fit has {len(self.steps)}.")
         last = step == len(self.steps)
-        solution = solve(self.problem, self.steps[step - 1].terms)
-        return replace(self, solution=solution, steps=self.steps[:step], refused=self.refused if last else ())
+        terms, refused = self.steps[step - 1].terms, self.refused if last else ()
+        solution = solve(self.problem.coded_for(terms), terms)
+        return replace(self, solution=solution, steps=self.steps[:step], refused=refused, coded_first=terms)
 
     def adding(self, names: Iterable[str]) -> LeastSquaresFit:
+        """The fit with these terms too, and the rest of their groups. The moments must hold them."""
         self.require_ordinary("add")
         design, whole = self.problem.design, self.problem.moments.design
         known = replace(design, terms=tuple(dict.fromkeys(design.terms + whole.terms)))
@@ -95,6 +105,7 @@ class LeastSquaresFit:
         return self._changed([*self.solution.terms, *terms], terms)
 
     def dropping(self, names: Iterable[str]) -> LeastSquaresFit:
+        """The fit without these terms and the rest of their groups, on the same rows."""
         self.require_ordinary("drop")
         terms = self._with_groups(find_terms(self.problem.design, names, "drop"))
         if absent := [term.name for term in terms if term not in self.solution.terms]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.design.columns import Coded, code
+from bigreg.design.columns import Coded, TreatmentCoding, code
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import ColumnKey, Design, Term
 from bigreg.moments.accumulation import Accumulation
@@ -28,12 +28,16 @@ class Unit(NamedTuple):
     columns: tuple[int, ...]
 
     def contains(self, other: Unit) -> bool:
+        """Whether one of its terms is an interaction that holds one of the other's."""
         return self is not other and any(a.contains(b) for a in self.terms for b in other.terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Positions count the coded predictors first, then the responses."""
+    """The moments of a design's coded columns, from which any model on them is solved without the rows.
+
+    A column is known by its position: the coded predictors come first, then the responses.
+    """
 
     moments: Accumulation
     design: Design
@@ -42,12 +46,29 @@ class Problem:
 
     @classmethod
     def of(cls, moments: Accumulation, design: Design, first: Iterable[Term] = ()) -> Problem:
+        """The problem of a design. The terms `first` get the columns that they would have alone."""
         moments.require_rows()
-        columns = tuple(code(design, moments.column_keys, first))
+        return cls._of_columns(moments, design, tuple(code(design, moments.column_keys, first)))
+
+    @classmethod
+    def _of_columns(cls, moments: Accumulation, design: Design, columns: tuple[Coded, ...]) -> Problem:
         column_keys = [column.column_key for column in columns] + [
             ColumnKey(response.key) for response in design.responses
         ]
         return cls(moments, design, columns, (moments.totals.pairs or moments.sums).select(column_keys))
+
+    def with_columns(self, columns: Iterable[Coded]) -> Problem:
+        """The same design and rows, with other columns for the terms."""
+        columns = tuple(columns)
+        return self if columns == self.columns else self._of_columns(self.moments, self.design, columns)
+
+    def coded_for(self, terms: Iterable[Term]) -> Problem:
+        """The problem in which these terms have the columns that a formula of them alone would give."""
+        return self.with_columns(code(self.design, self.moments.column_keys, terms))
+
+    @cached_property
+    def coding(self) -> TreatmentCoding:
+        return TreatmentCoding(self.design, self.moments.column_keys)
 
     def on(self, sums: Sums) -> Problem:
         """The same columns, over other rows."""
@@ -55,6 +76,7 @@ class Problem:
 
     @property
     def y(self) -> int:
+        """The position of the first response."""
         return len(self.columns)
 
     @property
@@ -69,6 +91,7 @@ class Problem:
 
     @cached_property
     def stats(self) -> ColumnStats:
+        """The counts, means and ranges. Under pairwise deletion the count is the least of any pair."""
         data = self.data
         if isinstance(data, Sums):
             return data.stats
@@ -108,6 +131,7 @@ class Problem:
 
     @cached_property
     def squares(self) -> Floats:
+        """Each column's sum of squares about `centre`."""
         return (
             self.cross_products.diagonal()
             if self.factor is None
@@ -120,6 +144,7 @@ class Problem:
         return np.sqrt(self.squares + self.stats.weight * self.centre**2)
 
     def factor_of(self, positions: Sequence[int]) -> Floats:
+        """F such that FᵀF is the cross-products of these columns, under pairwise deletion too."""
         if self.factor is not None:
             return self.factor[:, positions]
         factor = root_of(self.cross_products[np.ix_(positions, positions)])
@@ -132,16 +157,19 @@ class Problem:
 
     @cached_property
     def positions(self) -> dict[Term, list[int]]:
+        """The positions of each term's columns."""
         positions: dict[Term, list[int]] = {term: [] for term in self.design.terms}
         for position, column in enumerate(self.columns):
             positions[column.term].append(position)
         return positions
 
     def columns_of(self, terms: Iterable[Term]) -> list[int]:
+        """The positions of these terms' columns, in ascending order."""
         return sorted(position for term in terms for position in self.positions[term])
 
     @cached_property
     def units(self) -> list[Unit]:
+        """The design's groups, and its terms that are in no group."""
         group_of = {term: name for name, terms in self.design.groups.items() for term in terms}
         members: dict[str, list[Term]] = {}
         for term in self.design.terms:

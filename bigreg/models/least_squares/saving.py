@@ -1,20 +1,32 @@
 """A solved model as plain data, and back. It is solved again from its moments when read."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
+from bigreg.errors import warn
 from bigreg.formula.design import Design, Term
+from bigreg.formula.levels import as_level
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.hypotheses import restrict
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.selection import Step
 from bigreg.models.least_squares.solution import SandwichCovariance, solve
+from bigreg.models.least_squares.unit_columns import UnitColumns
 from bigreg.moments.accumulation import Accumulation
 from bigreg.saving.design import dump_design, dump_terms, read_design
 from bigreg.saving.moments import dump_array, read_array
 
+_LACKED_COLUMNS = (
+    "This fit was saved by an earlier bigreg, which left out columns of its terms that it had coded against "
+    "other candidates. "
+)
+_MENDED = "It now has them, so its estimates differ from those saved."
+_KEPT = "It is opened as saved, for its robust errors or restrictions. Fit it again to correct it."
+
 
 def dump_model(model: LeastSquaresFit) -> dict[str, Any]:
+    """The `fit` part of a saved file. docs/format.md describes it."""
     solution, design = model.solution, model.problem.design
     robust = solution.robust
     return {
@@ -46,6 +58,7 @@ def _dump_step(step: Step, design: Design) -> dict[str, Any]:
 
 
 def read_model(data: dict[str, Any], moments: Accumulation) -> LeastSquaresFit:
+    """The model that `dump_model` wrote, solved again from its moments."""
     design = read_design(data["design"]) if data["design"] else moments.design
 
     def terms(positions: list[int]) -> tuple[Term, ...]:
@@ -57,11 +70,20 @@ def read_model(data: dict[str, Any], moments: Accumulation) -> LeastSquaresFit:
     )
     first = terms(data["coded_first"])
     solution = solve(Problem.of(moments, design, first), terms(data["terms"]))
+    steps = _checked_steps(solution.problem, steps)
+    if (problem := solution.problem.coded_for(solution.terms)) is not solution.problem:
+        own = solve(problem, solution.terms)
+        # Robust errors and restrictions belong to the columns that they were made for.
+        as_saved = bool(data["robust"] or data["restrictions"])
+        if own.rank != solution.rank:
+            warn(_LACKED_COLUMNS + (_KEPT if as_saved else _MENDED))
+        if not as_saved:
+            solution, first = own, own.terms
     model = LeastSquaresFit(
         solution, steps, data["confidence"], data["method"], data["searched"], tuple(data["refused"]), first
     )
     for text in data["restrictions"]:
-        model = restrict(model, text)
+        model = restrict(model, _with_present_levels(text, solution.names))
     if not (robust := data["robust"]):
         return model
     root = read_array(robust["root"])
@@ -69,3 +91,26 @@ def read_model(data: dict[str, Any], moments: Accumulation) -> LeastSquaresFit:
         robust["kind"], root.reshape(len(solution.theta), -1 if root.size else 0), robust["df"]
     )
     return replace(model, solution=replace(model.solution, robust=errors))
+
+
+def _checked_steps(problem: Problem, steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """A file may hold steps whose models were coded among all the candidates, and so lack columns."""
+    coding, checked = UnitColumns(problem), []
+    if not coding.influential:
+        return steps
+    for step in steps:
+        columns = coding.of_model(set(problem.units_of(step.terms))).values()
+        if sum(map(len, columns)) + problem.intercept > step.rank:
+            own = solve(problem.coded_for(step.terms), step.terms)
+            step = step._replace(rank=own.rank, sse=own.sse) if own.rank > step.rank else step
+        checked.append(step)
+    return tuple(checked)
+
+
+def _with_present_levels(text: str, names: list[str]) -> str:
+    """A file may name a single-precision level by all its digits, as in dose[0.10000000149011612]."""
+
+    def present(match: re.Match[str]) -> str:
+        return match[0] if any(match[0] in name for name in names) else f"[{as_level(float(match[1]))}]"
+
+    return re.sub(r"\[(-?\d+\.\d+(?:e-\d+)?)\]", present, text)

@@ -12,10 +12,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
+from bigreg.models.least_squares.layers import gain_of
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.solution import EXACT, is_constant, screen
+from bigreg.models.least_squares.unit_columns import Columns, UnitColumns
 from bigreg.numerics.aliasing import ROUNDING
-from bigreg.numerics.arrays import Floats
+from bigreg.numerics.arrays import Floats, Indices
 from bigreg.numerics.factors import triangular
 
 REFRESH_BELOW = 1e-6
@@ -23,6 +25,7 @@ REFRESH_BELOW = 1e-6
 
 
 def sweep(matrix: Floats, columns: Sequence[int], entering: bool) -> None:
+    """Sweep the matrix in place on these columns, or undo that."""
     block = (
         np.linalg.inv(matrix[np.ix_(columns, columns)])
         if len(columns) > 1
@@ -36,18 +39,49 @@ def sweep(matrix: Floats, columns: Sequence[int], entering: bool) -> None:
 
 
 class Sweep:
-    def __init__(self, problem: Problem, inside: Iterable[int] = (), without: Collection[int] = ()) -> None:
-        """Start with the units `inside` in the model, and never use the columns `without`."""
-        self.problem = problem
+    """A model that units enter and leave, with the figures that tell what each move would do.
+
+    A unit outside the model has the columns that it would add to it. When a move changes the columns of
+    other units, the matrix is made anew.
+    """
+
+    def __init__(self, problem: Problem, inside: Iterable[int] = (), hierarchical: bool = False) -> None:
+        """Start with the units `inside`. If `hierarchical`, others are coded as after their prerequisites."""
+        self.coding = UnitColumns(problem)
         self.inside = set(inside)
-        self.columns = [_usable(problem, unit, without) for unit in range(len(problem.units))]
+        self._assumed = problem.prerequisites if hierarchical else [frozenset()] * len(problem.units)
+        self._expected: set[int] = set()
+        self._constant_response = is_constant(problem, problem.y)
+        self._coded: list[Columns] | None = None
+        self._recode()
+
+    def _recode(self) -> bool:
+        """Give each unit its columns for the present model, and tell whether that changed any."""
+        coding, model = self.coding, self.inside | self._expected
+        own = coding.of_model(model)
+        coded = [
+            own[unit] if unit in own else coding.usable(unit, model | assumed if assumed else model)
+            for unit, assumed in enumerate(self._assumed)
+        ]
+        if coded == self._coded:
+            return False
+        self._coded = coded
+        self.problem = problem = coding.problem.with_columns(column for own in coded for column in own)
+        inside = [column for unit in own if unit in self.inside for column in problem.units[unit].columns]
+        self._aliased = set(inside).difference(screen(problem, inside).kept) if inside else set()
+        self.columns = [[j for j in unit.columns if j not in self._aliased] for unit in problem.units]
         self.widths = np.array([len(columns) for columns in self.columns], np.intp)
         self._firsts = np.array([columns[0] if columns else 0 for columns in self.columns], np.intp)
         self._y = problem.y
         self._norms = np.sqrt(np.where(problem.squares > 0, problem.squares, 1))
-        self._constant_response = is_constant(problem, problem.y)
         self.factor = None if problem.factor is None else self._standardised(problem.factor)
         self._refresh()
+        return True
+
+    def expect(self, units: Collection[int]) -> None:
+        """Code these units as in a model that has them all, as they are about to enter together."""
+        self._expected = set(units)
+        self._recode()
 
     def _standardised(self, factor: Floats) -> Floats:
         """Unit columns, orthogonal within a term, so that its tolerance is not its coding's."""
@@ -71,6 +105,7 @@ class Sweep:
             sweep(self.matrix, inside, entering=True)
 
     def copy(self) -> Sweep:
+        """A twin on which to try a move."""
         twin = copy.copy(self)
         twin.inside, twin.matrix = set(self.inside), self.matrix.copy()
         return twin
@@ -81,6 +116,7 @@ class Sweep:
 
     @property
     def rank(self) -> int:
+        """The number of coefficients, the intercept among them."""
         return int(self.widths[list(self.inside)].sum()) + self.problem.intercept
 
     @property
@@ -104,27 +140,71 @@ class Sweep:
 
     def move(self, unit: int) -> None:
         """Enter the unit, or remove it if it is in."""
+        self.inside ^= {unit}
+        if self._aliased and unit not in self.inside:
+            self._coded = None  # A column that was aliased may no longer be.
+        if (self._coded is None or unit in self.coding.influential) and self._recode():
+            return
         before = self.matrix[self._y, self._y]
         if self.columns[unit]:
-            sweep(self.matrix, self.columns[unit], entering=unit not in self.inside)
-        self.inside ^= {unit}
+            sweep(self.matrix, self.columns[unit], entering=unit in self.inside)
         if self.factor is not None and min(before, self.matrix[self._y, self._y]) < REFRESH_BELOW:
             self._refresh()
 
-    def changes(self, units: Sequence[int]) -> Floats:
-        """By how much moving each unit would change R², in size."""
-        firsts = self._firsts[units]
+    def changes(self, units: Sequence[int]) -> tuple[Floats, Indices]:
+        """By how much moving each unit would change R² and the number of coefficients, in size."""
+        firsts, widths = self._firsts[units], self.widths[units]
         with np.errstate(all="ignore"):
             changes = self.matrix[firsts, self._y] ** 2 / np.abs(self.matrix[firsts, firsts])
-        for position in np.flatnonzero(self.widths[units] != 1).tolist():
+        for position in np.flatnonzero(widths != 1).tolist():
             columns = self.columns[units[position]]
-            reach = self.matrix[columns, self._y]
-            changes[position] = abs(reach @ np.linalg.lstsq(self.matrix[np.ix_(columns, columns)], reach)[0])
-        return np.nan_to_num(changes, nan=0.0, posinf=0.0)
+            changes[position] = _explained(
+                self.matrix[np.ix_(columns, columns)], self.matrix[columns, self._y]
+            )
+        for unit in self._leant_on(units):
+            terms_of, position = self.coding.terms_of, units.index(unit)
+            explained = gain_of(self.problem, terms_of([unit]), terms_of(self.inside - {unit})).explained
+            changes[position] = np.sum((explained / self._norms[self._y]) ** 2)
+            widths[position] = len(explained)
+        return np.nan_to_num(changes, nan=0.0, posinf=0.0), widths
+
+    def _leant_on(self, units: Sequence[int]) -> set[int]:
+        """Those of the units that are in the model, and would leave others with more columns."""
+        leaving = self.inside.intersection(units)
+        if self._aliased:
+            return leaving
+        return leaving & self.coding.leant_on(self.inside) if leaving & self.coding.influential else set()
+
+    def stands_alone(self, unit: int) -> bool:
+        """Whether the unit is one column, whose move changes nothing for the other units."""
+        return self.widths[unit] == 1 and unit not in self.coding.influential and not self._aliased
+
+    def swap_gains(self, leaving: Sequence[int], entering: Sequence[int]) -> tuple[Floats, Floats]:
+        """The rise in R² from each swap, with a row for each leaving unit, and 1 − R² without that unit.
+
+        Every leaving unit must stand alone.
+        """
+        matrix, y, rows, firsts = self.matrix, self._y, self._firsts[leaving], self._firsts[entering]
+        # Removing a column adds the outer product of its scaled row to the residual correlations.
+        scaled = matrix[rows] / np.sqrt(np.abs(matrix[rows, rows]))[:, None]
+        response, candidates = scaled[:, y, None], scaled[:, firsts]
+        with np.errstate(all="ignore"):
+            gains = (matrix[firsts, y] + candidates * response) ** 2 / (
+                matrix[firsts, firsts] + candidates**2
+            )
+        for position in np.flatnonzero(self.widths[entering] != 1).tolist():
+            columns = self.columns[entering[position]]
+            block, reach = matrix[np.ix_(columns, columns)], matrix[columns, y]
+            gains[:, position] = [
+                _explained(block + np.outer(row[columns], row[columns]), reach + row[columns] * row[y])
+                for row in scaled
+            ]
+        return gains - response**2, self.unexplained + response**2
 
     def f_tests(self, units: Sequence[int], entering: bool) -> tuple[Floats, Floats, Floats]:
-        """F to enter or to remove each unit, and its two degrees of freedom."""
-        changes, df1 = self.changes(units), self.widths[units].astype(np.float64)
+        """F to enter or to remove each unit, and its two degrees of freedom. NaN if it changes nothing."""
+        changes, widths = self.changes(units)
+        df1 = widths.astype(np.float64)
         df2 = self.df_residual - df1 * entering
         left = np.maximum(self.unexplained - changes * entering, 0)
         with np.errstate(all="ignore"):
@@ -144,17 +224,23 @@ class Sweep:
             )
         return np.maximum(tolerances, 0)
 
-    def min_tolerance(self, unit: int) -> float:
-        """The least tolerance of any column in the model, if the unit were to enter."""
-        own = float(self.tolerances([unit])[0])
-        inside, columns = self.model_columns, self.columns[unit]
-        if own <= ROUNDING**2 or not inside:
+    def min_tolerances(self, units: Sequence[int]) -> Floats:
+        """For each unit outside the model, the least tolerance of any column if it were to enter."""
+        own, inside = self.tolerances(units), self.model_columns
+        if not inside:
             return own
-        reach = self.matrix[np.ix_(inside, columns)]
-        added = np.sum(reach @ np.linalg.pinv(self.matrix[np.ix_(columns, columns)], 0) * reach, axis=1)
-        return min(own, 1 / float(np.max(added - self.matrix.diagonal()[inside])))
+        inflations, firsts = -self.matrix.diagonal()[inside], self._firsts[units]
+        with np.errstate(all="ignore"):
+            worst = np.max(self.matrix[firsts][:, inside] ** 2 / own[:, None] + inflations, axis=1)
+        for position in np.flatnonzero((self.widths[units] > 1) & (own > ROUNDING**2)).tolist():
+            columns = self.columns[units[position]]
+            reach = self.matrix[np.ix_(inside, columns)]
+            added = np.sum(reach @ np.linalg.pinv(self.matrix[np.ix_(columns, columns)], 0) * reach, axis=1)
+            worst[position] = np.max(added + inflations)
+        return np.where(own > ROUNDING**2, np.minimum(own, 1 / worst), own)
 
     def beta_in(self, unit: int) -> float:
+        """The standardised slope that a unit of one column would have if it entered; NaN for others."""
         if self.widths[unit] != 1:
             return math.nan
         column = self.columns[unit][0]
@@ -162,14 +248,9 @@ class Sweep:
             return float(self.matrix[column, self._y] / self.matrix[column, column])
 
 
-def _usable(problem: Problem, unit: int, without: Collection[int]) -> list[int]:
-    """The unit's columns, less those aliased within it or with the terms that it contains."""
-    columns = [column for column in problem.units[unit].columns if column not in without]
-    if len(columns) <= 1:
-        return [j for j in columns if math.sqrt(problem.squares[j]) > ROUNDING * problem.sizes[j]]
-    margins = sorted(column for other in problem.margins[unit] for column in problem.units[other].columns)
-    kept = set(screen(problem, margins + columns).kept)
-    return [column for column in columns if column in kept]
+def _explained(block: Floats, reach: Floats) -> float:
+    """The share of the response that some columns explain, from their block and their products with it."""
+    return abs(float(reach @ np.linalg.lstsq(block, reach)[0]))
 
 
 def _swept(factor: Floats, inside: list[int]) -> Floats:

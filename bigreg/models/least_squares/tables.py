@@ -181,6 +181,7 @@ def anova(solution: Solution) -> pl.DataFrame:
 
 
 def steps(solution: Solution, history: Sequence[Step]) -> pl.DataFrame:
+    """The table of `Fit.steps`: the fit after each step, and the F test of the change that it made."""
     problem = solution.problem
     criteria = Criteria(problem, solution)
     sse = np.array([criteria.total, *(step.sse for step in history)])
@@ -212,20 +213,21 @@ def steps(solution: Solution, history: Sequence[Step]) -> pl.DataFrame:
 
 
 def excluded(solution: Solution) -> pl.DataFrame:
+    """The table of `Fit.excluded`: the test of each candidate outside the model, were it to enter next."""
     problem = solution.problem
     inside = problem.units_of(solution.terms)
     outside = sorted(set(range(len(problem.units))) - set(inside))
     names = ("beta_in", "t", "p_value", "partial", "tolerance", "vif", "min_tolerance")
     if not outside:
         return table({"term": []}, **{name: [] for name in names})
-    sweep = Sweep(problem, inside, without=solution.aliased)
+    sweep = Sweep(problem, inside)
     f, df1, df2 = sweep.f_tests(outside, entering=True)
     tolerance = sweep.tolerances(outside)
     tolerance[tolerance < 1e-20] = 0
     testable = np.where((tolerance > 1e-14) & (sweep.unexplained > 0), 1.0, np.nan)
     beta_in = testable * [sweep.beta_in(unit) for unit in outside]
     with np.errstate(all="ignore"):
-        partial = testable * np.sqrt(np.minimum(sweep.changes(outside) / sweep.unexplained, 1))
+        partial = testable * np.sqrt(np.minimum(sweep.changes(outside)[0] / sweep.unexplained, 1))
         figures = (
             beta_in,
             np.sign(beta_in) * np.sqrt(f),
@@ -233,7 +235,7 @@ def excluded(solution: Solution) -> pl.DataFrame:
             np.where(beta_in < 0, -partial, partial),
             tolerance,
             1 / tolerance,
-            np.where(tolerance > 0, [sweep.min_tolerance(unit) for unit in outside], 0),
+            np.where(tolerance > 0, sweep.min_tolerances(outside), 0),
         )
     return table({"term": [problem.units[u].name for u in outside]}, **dict(zip(names, figures, strict=True)))
 

@@ -12,12 +12,12 @@ from bigreg.errors import FormulaError, ModelError, listed, quoted
 from bigreg.formula.design import Design
 from bigreg.inference.equations import CONSTANT, Echelon, EquationParser, as_arrays
 from bigreg.models.least_squares import remarks
-from bigreg.models.least_squares.effects import Gain, Layers
 from bigreg.models.least_squares.hypotheses import hypothesis_of
+from bigreg.models.least_squares.layers import Gain, Layers
 from bigreg.models.least_squares.multivariate.multivariate_tests import Eigenvalues, Outcome, four_tests
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.solution import residual_sizes, solve
-from bigreg.models.least_squares.sum_coding import sum_coded
+from bigreg.models.least_squares.sum_coding import SumCoded
 from bigreg.numerics.aliasing import reduce
 from bigreg.numerics.arrays import Floats, table
 from bigreg.numerics.factors import triangular
@@ -58,7 +58,7 @@ class Manova:
     def __init__(self, problem: Problem, transform: Floats) -> None:
         self._problem, self._transform = problem, transform
         self._solution = solve(problem, problem.design.terms)
-        self._reduced = Layers(problem, problem.design.terms).reduced
+        self._reduced = Layers(problem, range(problem.y)).reduced
         self._slopes = self._reduced.inverse @ self._reduced.fitted
         sizes = residual_sizes(problem, self._reduced, range(problem.y, len(problem.names)))
         self._sizes = sizes @ np.abs(transform)
@@ -94,8 +94,8 @@ class Manova:
             tested = {hypothesis: named[hypothesis]}
         else:
             return [(hypothesis, self._gain_of_equations(hypothesis))]
-        layers = Layers(sum_coded(self._problem), design.terms)
-        return [(name, layers.last(terms)) for name, terms in tested.items()]
+        coded = SumCoded(self._problem, design.terms)
+        return [(name, coded.gain(terms)) for name, terms in tested.items()]
 
     def _gain_of_equations(self, text: str) -> Gain:
         problem, theta = self._problem, self._slopes

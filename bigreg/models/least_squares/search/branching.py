@@ -9,7 +9,7 @@ columns are well conditioned, a subset must also pay for the open ones that it l
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -30,6 +30,8 @@ Widths = tuple[int, ...]
 
 
 class Nodes(NamedTuple):
+    """Nodes of the search tree that have one shape. The first axis of each array runs over the nodes."""
+
     factor: Floats
     sizes: Floats
     """What the rounding of each column of the factor is proportional to."""
@@ -43,12 +45,15 @@ class Nodes(NamedTuple):
 
     rank: Indices
     bound: Floats
+    """An SSE that no subset below the node can beat."""
 
     def at(self, chosen: Any) -> Nodes:
+        """The nodes that a mask or an index picks."""
         return Nodes._make(array[chosen] for array in self)
 
     @property
     def sse(self) -> Floats:
+        """That of the subset taken so far."""
         return np.sum(self.factor[:, :, -1] ** 2, axis=1)
 
     @property
@@ -57,7 +62,10 @@ class Nodes(NamedTuple):
 
 
 class Ranking(Protocol):
-    def offer(self, taken: Sets, sse: Floats, rank: Indices) -> None: ...
+    """Keeps the best subsets so far, and so tells the search which branches are worth following."""
+
+    def offer(self, taken: Sets, sse: Floats, rank: Indices) -> None:
+        """Keep whichever of these subsets are among the best."""
 
     def could_improve(self, nodes: Nodes, rises: Floats | float = 0.0) -> Mask:
         """Whether taking more of the open candidates might give a subset worth keeping.
@@ -66,8 +74,14 @@ class Ranking(Protocol):
         """
 
 
-def search(root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking) -> None:
-    """Offer the ranking every subset that it may want. `needs` is each candidate's prerequisites."""
+def search(
+    root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking, advance: Callable[[int], None]
+) -> None:
+    """Offer the ranking every subset that it may want.
+
+    `widths` and `needs` are each candidate's number of columns and its prerequisites. `advance` is told of
+    each batch of branches, by their number.
+    """
     waiting: dict[Widths, list[Nodes]] = defaultdict(list, {tuple(widths): [root]})
     visited = 0
     while waiting:
@@ -79,6 +93,7 @@ def search(root: Nodes, widths: Sequence[int], needs: Sets, ranking: Ranking) ->
                 f"the search passed its limit of {MAX_NODES:,} branches, as too many subsets fit about "
                 'equally well. Narrow it with sizes= or include=, or use method="stepwise" or br.lasso.'
             )
+        advance(len(nodes.rank))
         for rest, refusing, taking in _branches(nodes, shape, needs, ranking):
             whole = taking.at(taking.needed & ~taking.taken == 0)
             ranking.offer(whole.taken, whole.sse, whole.rank)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from bigreg.models.least_squares.search.methods import (
 )
 from bigreg.models.least_squares.sweep import Sweep
 from bigreg.models.least_squares.validation import Split, fold_splits, holdout_splits, validation_sse
-from bigreg.numerics.arrays import Floats
+from bigreg.numerics.arrays import Floats, Indices
 from bigreg.numerics.distributions import f_tail, log_f_tail
 
 TIE = 1e-10
@@ -35,6 +35,8 @@ Move = tuple[int, ...]
 
 
 class Step(NamedTuple):
+    """One change to a model: the names of the units that moved, and the model that it left."""
+
     block: int
     entered: tuple[str, ...]
     removed: tuple[str, ...]
@@ -46,13 +48,16 @@ class Step(NamedTuple):
 
 
 class Selection(NamedTuple):
+    """What running the blocks did. The last step holds the chosen model."""
+
     steps: list[Step]
     refused: list[str]
     """Units that a block was to enter outright, but which failed the tolerance test."""
 
 
 def select(problem: Problem, blocks: Sequence[Method]) -> Selection:
-    selector = _Selector(problem)
+    """Run the blocks in order from the empty model. One that names no terms takes those not yet named."""
+    selector = _Selector(problem, blocks)
     named: set[int] = set()
     for number, method in enumerate(blocks, start=1):
         if method.terms is None:
@@ -66,9 +71,11 @@ def select(problem: Problem, blocks: Sequence[Method]) -> Selection:
 
 
 class _Selector:
-    def __init__(self, problem: Problem) -> None:
+    """The model that the blocks change, and the record of its steps."""
+
+    def __init__(self, problem: Problem, blocks: Sequence[Method]) -> None:
         self.problem = problem
-        self.sweep = Sweep(problem)
+        self.sweep = Sweep(problem, hierarchical=any(isinstance(block, Bounded) for block in blocks))
         self.steps: list[Step] = []
         self.refused: set[int] = set()
 
@@ -101,35 +108,38 @@ class _Selector:
     def _enter_all(self, units: list[int], tolerance: float) -> list[int]:
         sweep, entered = self.sweep, []
         waiting = [unit for unit in units if unit not in sweep.inside]
+        sweep.expect(waiting)
         while waiting:
             tolerances = sweep.tolerances(waiting)
             unit = waiting.pop(int(np.flatnonzero(tolerances >= tolerances.max() * (1 - TIE))[-1]))
             # Tolerances only fall as terms enter, so one that fails now would fail later too.
-            if sweep.min_tolerance(unit) >= tolerance:
+            if sweep.min_tolerances([unit])[0] >= tolerance:
                 sweep.move(unit)
                 entered.append(unit)
             else:
                 self.refused.add(unit)
+        sweep.expect(())
         return entered
 
     def _remove_all(self, units: list[int]) -> list[int]:
         sweep, removed = self.sweep, []
         while waiting := [unit for unit in units if unit in sweep.inside]:
-            removed.append(min(waiting, key=lambda unit: -sweep.matrix.diagonal()[sweep.columns[unit]].max()))
+            diagonal = sweep.matrix.diagonal()
+            removed.append(max(waiting, key=lambda unit: diagonal[sweep.columns[unit]].max(initial=-np.inf)))
             sweep.move(removed[-1])
         return removed
 
-    def _may_enter(self, sweep: Sweep, units: list[int]) -> list[int]:
-        """The tolerance test is dearer, and is left for the best of these."""
+    def _may_enter(self, sweep: Sweep, units: list[int], freed: int = 0) -> list[int]:
+        """Those that hierarchy and the residual df allow, with `freed` more. The tolerance test is apart."""
         if not sweep.unexplained:
             return []
-        needs, spare = self.problem.prerequisites, sweep.df_residual
+        needs, spare, widths = self.problem.prerequisites, sweep.df_residual + freed, sweep.widths.tolist()
         return [
             unit
             for unit in units
             if unit not in sweep.inside
-            and 0 < sweep.widths[unit] < spare
-            and all(other in sweep.inside or not sweep.widths[other] for other in needs[unit])
+            and 0 < widths[unit] < spare
+            and (not needs[unit] or all(other in sweep.inside or not widths[other] for other in needs[unit]))
         ]
 
     def _may_leave(self, units: list[int]) -> list[int]:
@@ -159,34 +169,40 @@ class _Selector:
         f, df1, df2 = self.sweep.f_tests(units, entering=True)
         passing = f > method.f_in if method.f_in is not None else f_tail(f, df1, df2) < method.p_in
         ranked = _by_significance(np.flatnonzero(passing), f, df1, df2)
-        return _first_tolerated(self.sweep, (units[i] for i in ranked), method.tolerance)
+        return next(((units[i],) for i in ranked if _tolerated(self.sweep, [units[i]], method.tolerance)), ())
 
     def _by_criterion(self, method: Search, leaving: list[int], entering: list[int]) -> Move:
-        entering = [unit for unit in entering if self.sweep.min_tolerance(unit) >= method.tolerance]
-        now, *losses = self._losses(str(method.criterion), leaving + entering)
-        if not losses:
+        units = leaving + _tolerated(self.sweep, entering, method.tolerance)
+        losses = self._losses(str(method.criterion), units)
+        if not units:
             return ()
-        best = int(np.argmin(losses))
+        now, best = losses[0], int(np.argmin(losses[1:]))
         # In an exact fit the criteria are infinite, and the smaller model is the better.
-        simpler = losses[best] == now == -math.inf and best < len(leaving)
-        return ((leaving + entering)[best],) if losses[best] < now or simpler else ()
+        simpler = losses[best + 1] == now == -math.inf and best < len(leaving)
+        return (units[best],) if losses[best + 1] < now or simpler else ()
 
-    def _losses(self, criterion: str, units: list[int]) -> list[float]:
-        """The criterion now, then after moving each unit."""
+    def _losses(self, criterion: str, units: list[int]) -> Floats:
+        """The criterion now, then after moving each unit. A move that leaves the same model is worst."""
         sweep = self.sweep
+        changes, widths = sweep.changes(units)
         if criterion in ("cv", "holdout"):
             splits = self._fold_splits if criterion == "cv" else self._holdout_splits
-            now = set(sweep.model_columns)
-            models = [now, *(now ^ set(sweep.columns[unit]) for unit in units)]
-            return [validation_sse(splits, sorted(columns)) for columns in models]
-        self._criteria.require(criterion)
-        signs = np.array([-1 if unit in sweep.inside else 1 for unit in units], np.intp)
-        changes = sweep.changes(units)
-        if not sweep.unexplained:
-            changes = changes * (sweep.f_tests(units, entering=False)[0] > 0)
-        left = np.maximum(sweep.unexplained - np.append(0, signs * changes), 0)
-        ranks = sweep.rank + np.append(0, signs * sweep.widths[units])
-        return self._criteria.loss(criterion, left * self._criteria.total, ranks).tolist()
+            models = [sweep.inside, *(sweep.inside ^ {unit} for unit in units)]
+            losses = np.array([validation_sse(splits, self._columns_of(model)) for model in models])
+        else:
+            self._criteria.require(criterion)
+            signs = np.array([-1 if unit in sweep.inside else 1 for unit in units], np.intp)
+            if not sweep.unexplained:
+                changes = changes * (sweep.f_tests(units, entering=False)[0] > 0)
+            left = np.maximum(sweep.unexplained - np.append(0, signs * changes), 0)
+            ranks = sweep.rank + np.append(0, signs * widths)
+            losses = self._criteria.loss(criterion, left * self._criteria.total, ranks)
+        return np.where(np.append(True, widths > 0), losses, np.inf)
+
+    def _columns_of(self, model: set[int]) -> list[int]:
+        """A model's columns, as positions in the splits."""
+        coding = self.sweep.coding
+        return coding.positions_of(column for own in coding.of_model(model).values() for column in own)
 
     @cached_property
     def _criteria(self) -> Criteria:
@@ -194,34 +210,48 @@ class _Selector:
 
     @cached_property
     def _fold_splits(self) -> list[Split]:
-        return fold_splits(self.problem)
+        return fold_splits(self.sweep.coding.every_column)
 
     @cached_property
     def _holdout_splits(self) -> list[Split]:
-        return holdout_splits(self.problem)
+        return holdout_splits(self.sweep.coding.every_column)
 
     def _swaps(self, method: Bounded, units: list[int]) -> Iterator[Move]:
-        pick: Callable[..., tuple[float, Move]] = max if isinstance(method, MaxR) else min
-        while additions := self._gains(self.sweep, units, method.tolerance):
-            yield pick(additions, key=lambda option: option[0])[1]
-            while swaps := list(self._gainful_swaps(units, method.tolerance)):
-                yield pick(swaps, key=lambda option: option[0])[1]
+        sweep, sign = self.sweep, -1 if isinstance(method, MaxR) else 1
+        while entering := _tolerated(sweep, self._may_enter(sweep, units), method.tolerance):
+            yield (entering[np.argmin(sign * sweep.changes(entering)[0])],)
+            while swap := self._next_swap(units, sign, method.tolerance):
+                yield swap
 
-    def _gains(self, sweep: Sweep, units: list[int], tolerance: float) -> list[tuple[float, Move]]:
-        units = [unit for unit in self._may_enter(sweep, units) if sweep.min_tolerance(unit) >= tolerance]
-        return [(gain, (unit,)) for gain, unit in zip(sweep.changes(units), units, strict=True)]
-
-    def _gainful_swaps(self, units: list[int], tolerance: float) -> Iterator[tuple[float, Move]]:
+    def _next_swap(self, units: list[int], sign: int, tolerance: float) -> Move:
+        """Of the swaps that raise R² and pass the tolerance test, that of least gain times `sign`."""
         if not self.sweep.unexplained:
-            return
-        for leaving in self._may_leave(units):
-            trial = self.sweep.copy()
-            trial.move(leaving)
-            loss = trial.unexplained - self.sweep.unexplained
-            others = self._may_enter(trial, [unit for unit in units if unit != leaving])
-            for gain, unit in zip(trial.changes(others) - loss, others, strict=True):
-                if gain > TIE * trial.unexplained and trial.min_tolerance(unit) >= tolerance:
-                    yield gain, (leaving, unit)
+            return ()
+        gains, leaving, entering = map(np.concatenate, zip(*self._gainful_swaps(units), strict=True))
+        for i in np.lexsort((leaving, sign * gains)):
+            if _tolerated(self._without(leaving.item(i)), [entering.item(i)], tolerance):
+                return leaving.item(i), entering.item(i)
+        return ()
+
+    def _without(self, unit: int) -> Sweep:
+        trial = self.sweep.copy()
+        trial.move(unit)
+        return trial
+
+    def _gainful_swaps(self, units: list[int]) -> Iterator[tuple[Floats, Indices, Indices]]:
+        """In batches, the gains in R² and the units that would leave and enter."""
+        sweep, leaving = self.sweep, self._may_leave(units)
+        alone = [unit for unit in leaving if sweep.stands_alone(unit)]
+        entering = self._may_enter(sweep, units, freed=1)
+        gains, left = sweep.swap_gains(alone, entering)
+        rows, columns = np.nonzero(gains > TIE * left)
+        yield gains[rows, columns], np.array(alone, np.intp)[rows], np.array(entering, np.intp)[columns]
+        for unit in sorted(set(leaving).difference(alone)):
+            trial = self._without(unit)
+            entering = self._may_enter(trial, [other for other in units if other != unit])
+            gains = trial.changes(entering)[0] - (trial.unexplained - sweep.unexplained)
+            gainful = np.flatnonzero(gains > TIE * trial.unexplained)
+            yield gains[gainful], np.full(len(gainful), unit), np.array(entering, np.intp)[gainful]
 
 
 def _by_significance(chosen: Iterable[int], f: Floats, df1: Floats, df2: Floats) -> list[int]:
@@ -232,5 +262,7 @@ def _by_significance(chosen: Iterable[int], f: Floats, df1: Floats, df2: Floats)
     return sorted(chosen, key=lambda i: (log_f_tail(f.item(i), df1.item(i), df2.item(i)), df1[i]))
 
 
-def _first_tolerated(sweep: Sweep, units: Iterable[int], tolerance: float) -> Move:
-    return next(((unit,) for unit in units if sweep.min_tolerance(unit) >= tolerance), ())
+def _tolerated(sweep: Sweep, units: list[int], tolerance: float) -> list[int]:
+    return [
+        unit for unit, least in zip(units, sweep.min_tolerances(units), strict=True) if least >= tolerance
+    ]

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
 
-from bigreg.design.columns import Coded, code
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Design, Term
 from bigreg.formula.request import find_terms
 from bigreg.models.least_squares import remarks
 from bigreg.models.least_squares.criteria import MEASURES, Criteria
 from bigreg.models.least_squares.problem import Problem
-from bigreg.models.least_squares.search.branching import Nodes, Sets, search
+from bigreg.models.least_squares.search.branching import MAX_NODES, Nodes, Sets, search
 from bigreg.models.least_squares.solution import EXACT, residual_sizes, screen, solve
+from bigreg.models.least_squares.unit_columns import UnitColumns
 from bigreg.numerics.arrays import Floats, Indices, Mask, table
 from bigreg.options import require_count
+from bigreg.passes.progress import progress_bar
 
 SubsetCriterion = Literal["cp", "adj_r_squared", "aic", "sbc", "r_squared"]
 MAX_CANDIDATES = 40
@@ -36,6 +37,7 @@ class Wanted:
 
     @classmethod
     def of(cls, criterion: str, best: int, sizes: int | Iterable[int] | None) -> Wanted:
+        """Check the options of `br.subsets`."""
         if criterion not in (known := get_args(SubsetCriterion)):
             raise ModelError(f"criterion= is one of {listed(known)}, not {quoted(criterion)}.")
         require_count("best", best, least=1)
@@ -64,7 +66,10 @@ def forced_terms(design: Design, include: str | Iterable[str]) -> set[Term]:
     return forced
 
 
-def best_subsets(problem: Problem, wanted: Wanted, forced: set[Term]) -> pl.DataFrame:
+def best_subsets(
+    problem: Problem, wanted: Wanted, forced: set[Term], progress: bool | None = None
+) -> pl.DataFrame:
+    """The table of `br.subsets`. Every subset holds the terms `forced`."""
     criteria = Criteria(problem)
     if not criteria.total:
         raise ModelError(
@@ -75,7 +80,11 @@ def best_subsets(problem: Problem, wanted: Wanted, forced: set[Term]) -> pl.Data
     ranking = _Best(candidates, wanted, criteria)
     root = candidates.root()
     ranking.offer(root.taken, root.sse, root.rank)
-    search(root, candidates.widths, candidates.needs, ranking)
+    # The search's length is unknown, so the bar runs to the limit at which it would give up.
+    with progress_bar(
+        progress, "Searching subsets, up to the limit", "branches", lambda: MAX_NODES
+    ) as advance:
+        search(root, candidates.widths, candidates.needs, ranking, advance)
     subsets = [candidates.units_in(taken) for taken in ranking.in_order()]
     units = problem.units
     solutions = (
@@ -90,6 +99,7 @@ def best_subsets(problem: Problem, wanted: Wanted, forced: set[Term]) -> pl.Data
 
 
 def subset_warnings(problem: Problem) -> Iterator[str]:
+    """What the user should be warned of, in the data or in the list of subsets."""
     yield from remarks.problem_warnings(problem)
     full = solve(problem, problem.design.terms)
     if full.df_residual <= 0:
@@ -106,16 +116,9 @@ def subset_warnings(problem: Problem) -> Iterator[str]:
 
 def _coded_apart(problem: Problem) -> Problem:
     """Code each unit against only those that are sure to be with it, so that a subset is its own fit."""
-    design, column_keys = problem.design, problem.moments.column_keys
-    if not design.categoricals:
-        return problem
-    columns: list[Coded] = []
-    for unit, needed in zip(problem.units, problem.prerequisites, strict=True):
-        margins = [term for other in sorted(needed) for term in problem.units[other].terms]
-        coded = code(replace(design, terms=(*margins, *unit.terms)), column_keys)
-        columns += (column for column in coded if column.term in unit.terms)
-    chosen = [*(column.column_key for column in columns), *problem.data.column_keys[problem.y :]]
-    return replace(problem, columns=tuple(columns), data=problem.moments.sums.select(chosen))
+    coding = UnitColumns(problem)
+    needs = enumerate(problem.prerequisites)
+    return problem.with_columns(column for unit, needed in needs for column in coding.coded(unit, needed))
 
 
 class _Candidates:

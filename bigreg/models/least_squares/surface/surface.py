@@ -13,7 +13,8 @@ import numpy as np
 import polars as pl
 
 from bigreg.errors import ModelError, listed, quoted
-from bigreg.models.least_squares.effects import Layers, f_tests
+from bigreg.models.least_squares.effects import f_tests
+from bigreg.models.least_squares.layers import Layers
 from bigreg.models.least_squares.search.methods import numbers_up_to
 from bigreg.models.least_squares.solution import Solution, residual_rounding
 from bigreg.models.least_squares.surface.quadratic_design import Quadratic
@@ -40,7 +41,7 @@ class Surface:
         self._pairs = np.triu_indices(len(columns), 1)
         self._width = len(quadratic.terms)
         self._aliased = [problem.names[j] for j in solution.aliased if j >= columns[0]]
-        self._layers = Layers(problem, solution.terms)
+        self._layers = Layers(problem, solution.columns)
 
     def coding(self) -> pl.DataFrame:
         return table({"factor": self._names}, midpoint=self._middle, half_range=self._half)
@@ -50,14 +51,17 @@ class Surface:
         parts = self._quadratic
         runs = {"covariates": list(parts.covariates), "linear": parts.linear, "quadratic": parts.squares}
         runs |= {"crossproduct": parts.products, "total_model": list(self._solution.terms)}
-        gains = {name: self._layers.in_order(terms) for name, terms in runs.items() if terms}
+        columns_of = self._solution.problem.columns_of
+        gains = {name: self._layers.in_order(columns_of(terms)) for name, terms in runs.items() if terms}
         tests = f_tests(self._solution, list(gains.values()))
         return table(
             {"source": list(gains)}, **tests, r_squared=tests["sum_sq"] / (self._solution.total or np.nan)
         )
 
     def factor_tests(self) -> pl.DataFrame:
-        gains = [self._layers.last(self._quadratic.terms_with(factor)) for factor in self._quadratic.factors]
+        """The joint test of all the terms that hold each factor."""
+        quadratic, columns_of = self._quadratic, self._solution.problem.columns_of
+        gains = [self._layers.last(columns_of(quadratic.terms_with(factor))) for factor in quadratic.factors]
         return table({"factor": self._names}, **f_tests(self._solution, gains))
 
     def _row(self, coded: Floats) -> Floats:
