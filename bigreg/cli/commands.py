@@ -18,7 +18,8 @@ from bigreg.report.document import Field, Summary, Table, count, fraction, stati
 from bigreg.report.suffix import require_html_name
 from bigreg.scoring.augment import write_augmented
 from bigreg.scoring.reading import Reading
-from bigreg.sources.paths import file_at, suffix_of
+from bigreg.sources.names import suffix_of
+from bigreg.sources.paths import file_at
 from bigreg.sources.writing import sink_of
 
 ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing")

@@ -46,6 +46,8 @@ class Variable:
     """One node, or the powers of a polynomial."""
 
     categorical: bool = False
+    declared: bool = field(default=False, compare=False)
+    """Whether the user asked for categories with C(), so that they are no guess from the type."""
 
     @cached_property
     def key(self) -> str:

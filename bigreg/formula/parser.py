@@ -228,7 +228,7 @@ class _Parser:
     def _categorical(self) -> Variable:
         tokens = self._tokens
         node, name = self._first_argument()
-        variable = Variable(name, (node,), categorical=True)
+        variable = Variable(name, (node,), categorical=True, declared=True)
         if self._keyword("ref"):
             first = tokens.peek()
             level = self._level()

@@ -87,6 +87,17 @@ def design_on(request: Request, columns: Columns) -> Design:
     return _completed(request, formula, replace(design, levels=known, kinds=kinds))
 
 
+def categorical_columns(
+    request: Request, design: Design, keys: Sequence[Variable]
+) -> tuple[list[str], list[str]]:
+    """The columns that the user asked to have as categories, and those that are categories by their type."""
+    asked = {*(request.levels or ()), *(key.name for key in keys)}
+    variables = [*(variable for term in design.terms for variable in term.variables), *keys]
+    bare = [(v, v.nodes[0].name) for v in variables if v.categorical and isinstance(v.nodes[0], Column)]
+    declared = dict.fromkeys(name for v, name in bare if v.declared or v.name in asked)
+    return list(declared), list(dict.fromkeys(name for _, name in bare if name not in declared))
+
+
 def _kind(dtype: pl.DataType) -> str | None:
     return "boolean" if dtype == pl.Boolean else "time" if dtype.is_temporal() else None
 

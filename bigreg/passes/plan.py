@@ -13,7 +13,7 @@ import polars as pl
 from bigreg.errors import BigregError, DataError, ModelError, listed, quoted, suggestion
 from bigreg.formula.design import Design, Level, Variable
 from bigreg.formula.expressions import Selection
-from bigreg.formula.request import Columns, Request, check_types, design_on
+from bigreg.formula.request import Columns, Request, categorical_columns, check_types, design_on
 from bigreg.passes.progress import with_progress
 from bigreg.passes.rows import RowReader
 from bigreg.passes.rules import Condition, Missing, RowRules, columns_read, single_variable
@@ -139,11 +139,13 @@ def make_plan(
     reserved = [*roles, *tested]
 
     def design(reserved: Sequence[str] = reserved) -> Design:
-        return design_on(request, Columns(source.schema, reserved, source.nominal, source.labels))
+        unlisted = [*reserved, *source.row_labels]
+        return design_on(request, Columns(source.schema, unlisted, source.nominal, source.labels))
 
     draft, before = design(), source.schema
     source = source.resolve_types([*columns_read(*draft.variables), *reserved])
     final = draft if source.schema == before else design()
+    source = source.with_categoricals(*categorical_columns(request, final, keys))
     check_types([*final.variables, *rules.variables, *keys], source.schema)
     rules.check(final)
     passed_over: list[str] = []

@@ -9,13 +9,20 @@ import polars as pl
 import pyarrow as pa
 
 from bigreg.errors import BigregError, DataError, first_line
-from bigreg.sources.base import Source, batch_rows, require_distinct
+from bigreg.sources.base import Source, batch_rows, pandas_roles, require_distinct
 from bigreg.sources.storage import File
 
 
 def polars_schema(schema: pa.Schema, name: str) -> pl.Schema:
+    """An Arrow schema in Polars' types. `name` is what a message calls the source."""
     require_distinct(schema.names, name)
     return _frame(schema.empty_table()).schema
+
+
+def declared_roles(schema: pa.Schema) -> tuple[list[str], list[str]]:
+    """The columns of a pandas index, and the dictionaries, which are categories whatever they hold."""
+    index, _ = pandas_roles((schema.metadata or {}).get(b"pandas"))
+    return index, [field.name for field in schema if pa.types.is_dictionary(field.type)]
 
 
 def _frame(table: Any) -> pl.DataFrame:
@@ -27,6 +34,7 @@ def _frame(table: Any) -> pl.DataFrame:
 
 @contextmanager
 def reading_arrow(name: str) -> Iterator[None]:
+    """Turn any failure in the block into a DataError that names the source."""
     try:
         yield
     except BigregError:
@@ -36,6 +44,7 @@ def reading_arrow(name: str) -> Iterator[None]:
 
 
 def arrow_batches(batches: Iterable[Any], columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
+    """Some columns of Arrow tables or record batches, as frames of a size that is safe to hold."""
     size = batch_rows(len(columns))
     with reading_arrow(name):
         for batch in batches:
@@ -45,10 +54,13 @@ def arrow_batches(batches: Iterable[Any], columns: Sequence[str], name: str) -> 
 
 
 class ArrowTableSource(Source):
+    """A pyarrow Table or RecordBatch in memory."""
+
     name = "the Arrow table"
 
     def __init__(self, table: Any) -> None:
         self._table = table
+        self.index, self.nominal = declared_roles(table.schema)
 
     @cached_property
     def schema(self) -> pl.Schema:
@@ -62,10 +74,13 @@ class ArrowTableSource(Source):
 
 
 class ArrowDatasetSource(Source):
+    """A pyarrow Dataset, with any filter that it carries."""
+
     name = "the Arrow dataset"
 
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset
+        self.index, self.nominal = declared_roles(dataset.schema)
         if getattr(getattr(dataset, "filesystem", None), "type_name", None) == "local":
             self.files = [File.at(path) for path in dataset.files]
 
@@ -88,10 +103,11 @@ class ArrowDatasetSource(Source):
         return arrow_batches(scan(), columns, self.name)
 
     def _filter(self) -> Any:
-        return self._dataset._scan_options.get("filter")
+        # pyarrow has no public way to ask for a dataset's filter, or for the fragments of a filtered one.
+        return self._dataset._scan_options.get("filter")  # noqa: SLF001
 
     def _fragments(self) -> Iterator[Any]:
-        for fragment in self._dataset._get_fragments(self._filter()):
+        for fragment in self._dataset._get_fragments(self._filter()):  # noqa: SLF001
             yield from fragment.split_by_row_group() if hasattr(fragment, "row_groups") else [fragment]
 
 
@@ -105,6 +121,7 @@ class ArrowStreamSource(Source):
         with reading_arrow(f"the {type(stream).__name__} as a table of named columns"):
             self._reader = stream if is_reader else pa.RecordBatchReader.from_stream(stream)
         self._spent = False
+        self.index, self.nominal = declared_roles(self._reader.schema)
 
     @cached_property
     def schema(self) -> pl.Schema:

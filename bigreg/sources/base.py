@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import json
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -20,6 +22,8 @@ BATCH_VALUES = 4_000_000
 CHOSEN = "_bigreg_chosen"
 """The hidden column of an engine that evaluates a SQL condition itself."""
 
+_INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0")
+
 
 def batch_rows(width: int) -> int:
     """How many rows of this many columns to hold at a time."""
@@ -27,7 +31,7 @@ def batch_rows(width: int) -> int:
 
 
 class Source(ABC):
-    """A schema and batches of rows. It knows no statistics."""
+    """A table that can be read in batches of rows. It knows its columns, and no statistics."""
 
     name: str
     """What messages call it. Never holds a secret."""
@@ -43,12 +47,16 @@ class Source(ABC):
     nominal: Collection[str] = ()
     """Numeric columns that the source declares to be categories."""
 
+    index: Collection[str] = ()
+    """Columns that the source declares to be the labels of its rows."""
+
     hidden: Collection[str] = ()
     """Columns that the source adds for bigreg's own use, which no output shows."""
 
     @property
     @abstractmethod
-    def schema(self) -> pl.Schema: ...
+    def schema(self) -> pl.Schema:
+        """The names and types of the columns."""
 
     @abstractmethod
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
@@ -58,6 +66,13 @@ class Source(ABC):
         """This source, sure whether each of `columns` holds numbers or text; those in `text` hold text.
 
         Only formats without declared types have anything to do.
+        """
+        return self
+
+    def with_categoricals(self, declared: Collection[str], assumed: Collection[str]) -> Source:
+        """This source, told which columns a model takes as categories, so that it can warn of a misreading.
+
+        The user asked for those in `declared`; those in `assumed` are categories only because they hold text.
         """
         return self
 
@@ -84,6 +99,11 @@ class Source(ABC):
     def notes(self) -> Sequence[str]:
         """What was detected or assumed in reading."""
         return ()
+
+    @property
+    def row_labels(self) -> Sequence[str]:
+        """Columns that only label the rows, such as a pandas index. They are predictors only if named."""
+        return [name for name in self.schema if name in self.index or _INDEX_NAME.fullmatch(name)]
 
     def row_count(self) -> int | None:
         """The number of rows, or an estimate, if it takes no pass. Only the progress bar relies on it."""
@@ -113,14 +133,31 @@ class Source(ABC):
         """Refuse now if `batches` cannot run again."""
         return
 
-    def _with(self, **attributes: object) -> Self:
+    def _replaced(self, **attributes: object) -> Self:
         """A shallow copy in which these attributes are replaced."""
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
 
 
+def pandas_roles(metadata: str | bytes | None) -> tuple[list[str], list[str]]:
+    """The index columns and the categoricals, by the description that pandas stores with Arrow data."""
+    try:
+        described = json.loads(metadata or "")
+        return (
+            [name for name in described["index_columns"] if isinstance(name, str)],
+            [
+                column["field_name"]
+                for column in described["columns"]
+                if column["pandas_type"] == "categorical"
+            ],
+        )
+    except (ValueError, LookupError, TypeError):
+        return [], []
+
+
 def require_distinct(columns: Iterable[str], source: str) -> None:
+    """Refuse a source in which two columns have one name."""
     if repeated := [name for name, times in Counter(columns).items() if times > 1]:
         raise DataError(f"{source} has more than one column called {listed(repeated)}.")
 

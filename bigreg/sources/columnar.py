@@ -1,9 +1,7 @@
-"""Parquet and Arrow IPC files."""
+"""What files with typed columns share, and the Arrow IPC format."""
 
 from __future__ import annotations
 
-import copy
-import itertools
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
@@ -13,20 +11,17 @@ import polars as pl
 
 from bigreg.errors import DataError, quoted
 from bigreg.formula.expressions import is_number, is_text
-from bigreg.sources.ahead import read_ahead
-from bigreg.sources.base import Source, batch_rows, reading
+from bigreg.sources.base import Source, reading
 from bigreg.sources.frames import lazy_batches
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.storage import File
 
-WIDE = 40
-"""From this many columns on, the sizes of the row groups are worth the time that pyarrow takes to load."""
-
-LARGE_GROUP_VALUES = 6_000_000
+POLARS_ROWS = 2**32 - 1
+"""Polars counts rows in 32 bits, and gives up on a file that has this many."""
 
 
 class ColumnarSource(Source):
-    """Files are scanned one by one, so they may differ in column order and in the width of a type."""
+    """Files with typed columns. They are scanned one by one, so they may differ in order and width."""
 
     def __init__(self, files: Sequence[File]) -> None:
         self.files = files
@@ -43,14 +38,29 @@ class ColumnarSource(Source):
         """The Arrow schema and batches of a file that Polars cannot scan."""
         raise NotImplementedError
 
+    def _stored_rows(self, file: File) -> int:
+        """The number of rows, from the file's own record and without Polars; 0 if the format has none."""
+        return 0
+
     def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        done = 0
         if self._can_scan(file):
-            yield from lazy_batches(self._scan(file), columns, file.name)
-            return
+            try:
+                for batch in lazy_batches(self._scan(file), columns, file.name):
+                    done += batch.height
+                    yield batch
+                return
+            except DataError:
+                # Asking first would make every fit wait for pyarrow to load.
+                if self._stored_rows(file) < POLARS_ROWS:
+                    raise
         from bigreg.sources.arrow import arrow_batches, reading_arrow
 
         with reading_arrow(file.name), file.open() as stream:
-            yield from arrow_batches(self._streamed(file, stream, columns)[1], columns, file.name)
+            for batch in arrow_batches(self._streamed(file, stream, columns)[1], columns, file.name):
+                if done < batch.height:
+                    yield batch.slice(done)
+                done = max(done - batch.height, 0)
 
     def _file_schema(self, file: File) -> pl.Schema:
         if self._can_scan(file):
@@ -87,9 +97,7 @@ class ColumnarSource(Source):
         as_text = [name for name in text if name in self._partitions.columns and name not in self._schemas[0]]
         if not as_text:
             return self
-        resolved = copy.copy(self)
-        resolved.schema = pl.Schema(dict(self.schema) | dict.fromkeys(as_text, pl.String()))
-        return resolved
+        return self._replaced(schema=pl.Schema(dict(self.schema) | dict.fromkeys(as_text, pl.String())))
 
     def _check_type(self, file: File, schema: pl.Schema, name: str) -> None:
         if name in schema and _common_type(self.schema[name], schema[name]) is None:
@@ -139,43 +147,26 @@ def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
     return None
 
 
-class ParquetSource(ColumnarSource):
-    def _scan(self, file: File) -> pl.LazyFrame:
-        return pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
-
-    def _streamed(self, file: File, stream: BinaryIO, columns: Sequence[str]) -> tuple[Any, Iterator[Any]]:
-        from pyarrow.parquet import ParquetFile
-
-        parquet = ParquetFile(stream, pre_buffer=True)
-        size = batch_rows(len(columns))
-        # Buffers are kept until a read ends, so each row group has a read of its own.
-        groups = (parquet.iter_batches(size, [group], columns) for group in range(parquet.num_row_groups))
-        return parquet.schema_arrow, itertools.chain.from_iterable(groups)
-
-    def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        sizes = _group_sizes(file) if file.is_local and len(columns) >= WIDE else []
-        if max(sizes, default=0) * len(columns) < LARGE_GROUP_VALUES:
-            yield from super()._file_batches(file, columns)
-            return
-        # Streaming keeps several row groups in hand, which is too much when they are this large.
-        rows = self._scan(file).select(pl.selectors.by_name(columns))
-        spans = zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
-        with reading(file.name):
-            for group in read_ahead(rows.slice(*span).collect() for span in spans):
-                yield from group.iter_slices(batch_rows(len(columns)))
-
-    def row_count(self) -> int | None:
-        if not self.files[0].is_local:
-            return None
-        with reading(self.name):
-            return sum(self._scan(file).select(pl.len()).collect().item() for file in self.files)
-
-
 class IpcSource(ColumnarSource):
     """Arrow IPC in its file format (Feather 2) or its stream format."""
 
+    def __init__(self, files: Sequence[File]) -> None:
+        from bigreg.sources.arrow import declared_roles, reading_arrow
+
+        super().__init__(files)
+        with reading_arrow(files[0].name), files[0].open() as stream:
+            self.index, self.nominal = declared_roles(self._streamed(files[0], stream, [])[0])
+
     def _scan(self, file: File) -> pl.LazyFrame:
         return pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
+
+    def _stored_rows(self, file: File) -> int:
+        from pyarrow.dataset import dataset
+
+        from bigreg.sources.arrow import reading_arrow
+
+        with reading_arrow(file.name):
+            return dataset(file.path, format="ipc").count_rows()
 
     def _can_scan(self, file: File) -> bool:
         return file.is_local and not _is_ipc_stream(file)
@@ -188,16 +179,6 @@ class IpcSource(ColumnarSource):
             return reader.schema, iter(reader)
         reader = ipc.open_file(stream)
         return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
-
-
-def _group_sizes(file: File) -> list[int]:
-    from pyarrow.parquet import read_metadata
-
-    from bigreg.sources.arrow import reading_arrow
-
-    with reading_arrow(file.name), file.open() as stream:
-        metadata = read_metadata(stream)
-    return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
 
 
 def _is_ipc_stream(file: File) -> bool:

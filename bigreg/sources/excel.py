@@ -37,6 +37,9 @@ class ExcelSource(CsvSource):
             *(note.replace("on line", "on row").replace("lines", "rows") for note in own),
         )
 
+    def _how_to_drop_unit(self, name: str) -> str:
+        return "remove the unit from its cells"
+
     def row_count(self) -> None:
         return None
 
@@ -79,7 +82,10 @@ class _Sheets:
                 self.notes[f"Only the sheet {quoted(name)} was read."] = None
             return self._spelt_out(_load(reader, name, "string"), _load(reader, name, "float").to_polars())
         except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
-            raise DataError(f"cannot read {workbook.name} as a workbook: {first_line(error)}") from error
+            raise DataError(
+                f"cannot read {workbook.name} as a workbook: {first_line(error)}. "
+                "If Excel opens it, convert it there: save it as .xlsx or CSV."
+            ) from error
 
     def _spelt_out(self, sheet: Any, numbers: pl.DataFrame) -> bytes:
         cells, faults = sheet.to_arrow_with_errors()
@@ -119,6 +125,8 @@ def _exact(text: pl.Series, number: pl.Series) -> pl.Series:
 
 @dataclass(frozen=True, kw_only=True)
 class _SheetFile(File):
+    """A workbook, opened as the CSV text of its sheet."""
+
     workbook: File
     sheets: _Sheets
 
@@ -135,6 +143,12 @@ def _in_terms_of_sheets() -> Iterator[None]:
         yield
     except DataError as error:
         message = re.sub(r"\bline (?=\d+ of )", "row ", str(error))
-        if "br.csv" in message:
+        if "not a decimal comma" in message or "either decimals or thousands" in message:
+            message = (
+                f"{message.partition(', but is otherwise')[0].partition(', where ')[0]}, a number that is "
+                "stored as text, perhaps with a decimal comma. Convert such cells to numbers in Excel, or "
+                'save the sheet as CSV and use br.csv(path, decimal=",").'
+            )
+        elif "br.csv" in message:
             message += " To use br.csv, first save the sheet as CSV."
         raise DataError(message) from error.__cause__

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from bigreg.errors import DataError, listed, quoted
+from bigreg.errors import quoted
 
 Row = Sequence[str]
 
@@ -58,24 +58,21 @@ def looks_like_data(header: Row, rows: Sequence[Row]) -> bool:
     return not all(header[i].isdigit() for i in numeric)
 
 
-def column_names(
-    header: Row, rows: Sequence[Row], source: str, note: Callable[[str], None]
-) -> list[str | None]:
-    """A name for each column, or None for one that has neither a name nor values."""
-    names: list[str | None] = []
+def column_names(header: Row, rows: Sequence[Row], note: Callable[[str], None]) -> list[str | None]:
+    """A distinct name for each column, or None for one that has neither a name nor values."""
+    names: dict[int, str] = {}
+    given, taken = set(header), set[str]()
     for i, name in enumerate(header):
-        if not name and any(i < len(row) and row[i] for row in rows):
-            name = f"column_{i + 1}"
-            while name in header:
+        if name in taken or (not name and any(i < len(row) and row[i] for row in rows)):
+            reason = "repeats a name" if name else "has no name"
+            name = f"{name}_{header[: i + 1].count(name)}" if name else f"column_{i + 1}"
+            while name in given or name in taken:
                 name += "_"
-            note(f"Column {i + 1} has no name, and is called {quoted(name)}.")
-        names.append(name or None)
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise DataError(
-            f"the header of {source} has more than one column named {listed(repeated)}. "
-            "Give each column its own name."
-        )
-    return names
+            note(f"Column {i + 1} {reason}, and is called {quoted(name)}.")
+        if name:
+            names[i] = name
+            taken.add(name)
+    return [names.get(i) for i in range(len(header))]
 
 
 def _numeric_positions(rows: Sequence[Row]) -> list[int]:

@@ -11,7 +11,7 @@ _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def partition_columns(files: Sequence[File]) -> pl.DataFrame:
-    """A row for each file, or no column at all. A file that was named alone has no partitions."""
+    """The partition columns, with a row for each file. A file that was named alone has none."""
     return pl.DataFrame({texts.name: _typed(texts.alias("")) for texts in partition_texts(files)})
 
 

@@ -17,6 +17,8 @@ from bigreg.sources.csv.numbers import WIDE_INTEGER
 
 
 class Kind(Enum):
+    """What a single JSON value is, or for a string, what it spells."""
+
     NULL = auto()
     BOOLEAN = auto()
     INTEGER = auto()
@@ -48,6 +50,8 @@ DATES = frozenset({*TEMPORAL, Kind.OTHER_DATE})
 
 @dataclass(frozen=True)
 class Verdict:
+    """The type of a key's column, and anything that bars it from a model."""
+
     dtype: pl.DataType
     stored: pl.DataType
     """What Polars can parse it as."""
@@ -63,7 +67,10 @@ class Verdict:
 
 
 def judge(counts: Counter[Kind], *, all_quoted: bool) -> Verdict:
-    """`all_quoted` says that no key holds a bare number, so that quotes tell nothing."""
+    """The verdict on a key, from how often each kind of value occurs under it.
+
+    `all_quoted` says that no key holds a bare number, so that quotes tell nothing.
+    """
     text = pl.String()
     kinds = frozenset(+counts) - {Kind.NULL}
     values = kinds - {Kind.MISSING}
@@ -113,6 +120,7 @@ def tally(column: pl.Series) -> Counter[Kind] | None:
 
 
 def kinds_of(values: Sequence[Any]) -> list[Kind]:
+    """The kind of each value that Python's JSON parser gave."""
     strings = iter(_kinds_of_strings(as_text("", [value for value in values if isinstance(value, str)])))
     return [next(strings) if isinstance(value, str) else _kind_of(value) for value in values]
 
@@ -157,6 +165,8 @@ def _parsed(text: pl.Expr, dtype: pl.DataType, format: str) -> pl.Expr:
 
 
 def as_text(name: str, values: Sequence[Any]) -> pl.Series:
+    """JSON values as a text column: strings as they are, and the rest as JSON spells them."""
+
     def spelt(value: object) -> str | None:
         if _is_null(value):
             return None
@@ -168,6 +178,7 @@ def as_text(name: str, values: Sequence[Any]) -> pl.Series:
 
 
 def converted(column: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """A parsed column in its final type."""
     if column.dtype == dtype:
         return column
     # Methods of a Series take a name such as ^x$ for a pattern.

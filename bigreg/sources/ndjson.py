@@ -10,26 +10,30 @@ from typing import Any
 
 import polars as pl
 
-from bigreg.errors import DataError, quoted
+from bigreg.errors import DataError, quoted, warn
 from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows, reading
 from bigreg.sources.csv.decoding import text_chunks
+from bigreg.sources.csv.units import unit_of, unit_warning
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.json_values import NUMBERS, Kind, Verdict, as_text, converted, judge, kinds_of, tally
 from bigreg.sources.storage import File
 
 CHUNK_BYTES = 4 << 20
+SAMPLE_ROWS = 5000
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """A run of whole lines of one file."""
+
     data: bytes
     first_line: int
     file: File
     file_index: int
 
     def objects(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """With their lines. Slower than Polars, but it keeps each value's own type, and takes NaN."""
+        """Each object with its line. Slower than Polars, but it keeps each value's type, and takes NaN."""
         for line, text in enumerate(self.data.split(b"\n"), self.first_line):
             if not text.strip():
                 continue
@@ -45,7 +49,7 @@ class Chunk:
             yield line, found
 
     def parsed(self, schema: Mapping[str, pl.DataType] | None) -> pl.DataFrame | None:
-        """None if Polars cannot."""
+        """The lines as Polars reads them, or None if it cannot."""
         try:
             return pl.read_ndjson(b"\n" + self.data, schema=schema, infer_schema_length=None)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
@@ -53,7 +57,7 @@ class Chunk:
 
 
 class NdjsonSource(Source):
-    """Any line may bring a new key or type, so the schema takes a streaming read of its own."""
+    """Files of JSON lines. Any line may bring a new key or type, so the schema takes a read of its own."""
 
     def __init__(self, files: Sequence[File]) -> None:
         self.files = tuple(files)
@@ -79,10 +83,17 @@ class NdjsonSource(Source):
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
         self._require_usable([name for name in columns if name not in text])
-        return self._with(_text=self._text.union(name for name in text if name in self.schema))
+        return self._replaced(_text=self._text.union(name for name in text if name in self.schema))
+
+    def with_categoricals(self, declared: Collection[str], assumed: Collection[str]) -> Source:
+        texts = {name: pl.String() for name in assumed if name in self._verdicts}
+        for sample in self._frame(next(self._chunks()), texts) if texts else ():
+            if unit := unit_of(sample.head(SAMPLE_ROWS)):
+                warn(unit_warning(sample.name, unit, "remove the unit, in the file or with Polars"))
+        return self
 
     def with_lossless_types(self) -> Source:
-        return self._with(_is_whole=True)
+        return self._replaced(_is_whole=True)
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         if not self._is_whole:

@@ -10,23 +10,25 @@ import polars as pl
 from bigreg.errors import DataError, listed
 from bigreg.sources.base import Source
 from bigreg.sources.frames import DataFrameSource, LazyFrameSource, PandasSource
-from bigreg.sources.paths import Paths, find_files, suffix_of
+from bigreg.sources.names import suffix_of
+from bigreg.sources.paths import Paths, delta_table_at, find_files
+from bigreg.sources.search import suffix_by_signature
 from bigreg.sources.storage import File, StorageOptions
 
 # Readers are named rather than imported, so that a fit loads only the one that it uses.
 _READERS = {
-    "columnar.ParquetSource": (".parquet", ".pq", ".parq"),
+    "parquet.ParquetSource": (".parquet", ".pq", ".parq"),
     "columnar.IpcSource": (".arrow", ".arrows", ".ipc", ".feather"),
     "csv.CsvSource": (".csv", ".tsv", ".tab", ".txt"),
-    "ndjson.NdjsonSource": (".ndjson", ".jsonl"),
-    "readstat.ReadstatSource": (".sav", ".zsav", ".sas7bdat", ".dta"),
-    "excel.ExcelSource": (".xlsx", ".xlsm"),
+    "ndjson.NdjsonSource": (".ndjson", ".jsonl", ".json"),
+    "readstat.ReadstatSource": (".sav", ".zsav", ".sas7bdat", ".dta", ".xpt", ".por"),
+    "excel.ExcelSource": (".xlsx", ".xlsm", ".xls"),
 }
 _READER_OF = {suffix: reader for reader, suffixes in _READERS.items() for suffix in suffixes}
-_SIGNATURES = {b"PAR1": ".parquet", b"ARRO": ".arrow", b"\xff\xff\xff\xff": ".arrows"}
 
 
 def open_source(data: Any, storage: StorageOptions | None = None) -> Source:
+    """The source for a path, a frame, Arrow data or a relation. No rows are read beyond a sample."""
     if isinstance(data, Source):
         return data
     if isinstance(data, pl.DataFrame):
@@ -66,8 +68,9 @@ def _load(reader: str) -> Any:
 
 
 def _open_files(paths: Paths, storage: StorageOptions | None) -> Source:
-    # A text file in a folder is more often a read-me than data.
-    files = find_files(paths, set(_READER_OF) - {".txt"}, storage)
+    if table := delta_table_at(paths, storage):
+        return _load("delta.DeltaSource")(table)
+    files = find_files(paths, _READER_OF, storage)
     return _load(_common_reader(files))(files)
 
 
@@ -84,8 +87,7 @@ def _common_reader(files: Sequence[File]) -> str:
 def _reader(file: File) -> str:
     suffix = suffix_of(file.path)
     if suffix not in _READER_OF:
-        with file.open() as stream:
-            suffix = _SIGNATURES.get(stream.read(4), "")
+        suffix = suffix_by_signature(file)
     if not suffix:
         raise DataError(
             f"cannot tell the format of {file.name}. Known suffixes are {', '.join(_READER_OF)}. "

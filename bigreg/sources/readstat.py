@@ -11,17 +11,22 @@ import polars as pl
 from bigreg.errors import BigregError, DataError, first_line, import_extra, listed, quoted
 from bigreg.sources.base import batch_rows
 from bigreg.sources.columnar import ColumnarSource
+from bigreg.sources.names import suffix_of
+from bigreg.sources.portable import require_plain_values
+from bigreg.sources.sas import require_no_deleted_rows
 from bigreg.sources.storage import File
 
 SAMPLE_ROWS = 20_000
 # Stata stores the labels of its missing values .a to .z under the codes from here up.
 STATA_MISSING = 2_147_483_621
 
+_CHECKS = {".sas7bdat": require_no_deleted_rows, ".por": require_plain_values}
+
 Labels = dict[float, str]
 
 
 class ReadstatSource(ColumnarSource):
-    """User-missing values and empty texts are null. Labelled numbers stay numbers."""
+    """Files of SPSS, SAS or Stata. User-missing values and empty texts are null; codes stay numbers."""
 
     def __init__(self, files: Sequence[File]) -> None:
         super().__init__(files)
@@ -32,6 +37,8 @@ class ReadstatSource(ColumnarSource):
         scales = set()
         for file in files:
             with _reading(file):
+                if check := _CHECKS.get(suffix_of(file.path)):
+                    check(file)
                 reader = self._reader(file)
                 variables, schema = reader.metadata_df.to_dicts(), reader.schema
                 self._row_counts[file] = reader.metadata.get("row_count")
@@ -89,7 +96,7 @@ class ReadstatSource(ColumnarSource):
         with _reading(file):
             for batch in super()._file_batches(file, columns):
                 rows += batch.height
-                yield batch
+                yield _blank_as_null(batch) if suffix_of(file.path) == ".por" else batch
         if rows < (declared := self._row_counts[file] or 0):
             raise DataError(f"{file.name} ends after {rows:,} of its {declared:,} rows. Get a whole copy.")
 
@@ -118,6 +125,11 @@ class ReadstatSource(ColumnarSource):
             return len(labelled) > max(1, len(seen - labelled))
 
         return frozenset(filter(is_mostly_labelled, names))
+
+
+def _blank_as_null(batch: pl.DataFrame) -> pl.DataFrame:
+    """The library does this itself for every format but the portable one."""
+    return batch.with_columns(pl.col(pl.String).str.strip_chars_end(" ").replace("", None))
 
 
 def _valid_labels(variable: Mapping[str, Any]) -> Labels:

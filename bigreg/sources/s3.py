@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import fnmatch
 import glob
 import os
 import posixpath
 import shutil
 import tempfile
 import weakref
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,9 +18,10 @@ import pyarrow as pa
 from pyarrow import fs
 
 from bigreg.errors import DataError, first_line, printable, quoted, suggestion
-from bigreg.sources.paths import is_bookkeeping, is_hidden_folder, suffix_of
+from bigreg.sources.names import suffix_of
 from bigreg.sources.s3_upload import uploading
 from bigreg.sources.storage import File, StorageOptions
+from bigreg.sources.trees import Tree
 
 # The spellings of Polars, fsspec and pyarrow, with or without "aws_".
 _SPELLINGS = {
@@ -39,6 +39,8 @@ _SECRETS = ("access_key", "secret_key", "session_token")
 
 
 class Store:
+    """A connection to S3, made from a user's `storage_options`."""
+
     def __init__(self, options: StorageOptions | None) -> None:
         if not isinstance(options, Mapping | None):
             raise DataError('storage_options= takes a dict, such as {"aws_region": "eu-west-1"}.')
@@ -62,8 +64,18 @@ class Store:
         # Writes in the background would queue the whole file in memory.
         return fs.S3FileSystem(**self._settings, background_writes=False)
 
+    def delta_options(self) -> dict[str, str]:
+        """The same settings, as deltalake and Polars spell them."""
+        options = {f"aws_{_SPELLINGS[name][0]}": str(value) for name, value in self._settings.items()}
+        if options.pop("aws_anonymous", None) == "True":
+            options["aws_skip_signature"] = "true"
+        if options.get("aws_endpoint_url", "").startswith("http://"):
+            options["aws_allow_http"] = "true"
+        return options
+
     @contextmanager
     def trying(self, action: str) -> Iterator[None]:
+        """Turn a failure in the block into a DataError that names the action and no secret."""
         try:
             yield
         except (OSError, ValueError, pa.ArrowException) as error:
@@ -71,6 +83,7 @@ class Store:
             raise DataError(f"cannot {action}: {self.scrubbed(cause)}") from None
 
     def scrubbed(self, text: str) -> str:
+        """The text with every key and token masked."""
         for secret in filter(None, map(self._settings.get, _SECRETS)):
             text = text.replace(secret, "***")
         return printable(text)
@@ -78,7 +91,7 @@ class Store:
 
 @dataclass(frozen=True)
 class ObjectFile(File):
-    """`path` is the bucket and the key."""
+    """An object in S3. Its `path` is the bucket and the key."""
 
     store: Store = field(kw_only=True, compare=False, repr=False)
     is_local = False
@@ -115,53 +128,57 @@ class ObjectFile(File):
         return uploading(self)
 
 
-def object_at(uri: str, store: Store, folders: Sequence[str] = ()) -> ObjectFile:
+def key_of(uri: str) -> str:
+    """The bucket and the key in an s3:// address."""
     path = uri.partition("://")[2].rstrip("/")
     if "@" in path.partition("/")[0] or (":" in path.partition("/")[0] and "@" in path):
         raise DataError("an s3:// address must not hold keys. Give them in storage_options=.")
-    return ObjectFile(path, printable(uri), tuple(folders), store=store)
+    if not path or glob.has_magic(path.partition("/")[0]):
+        raise DataError(f"{printable(uri)} must name its bucket in full.")
+    return path
 
 
-def find_objects(
-    uris: Sequence[str], suffixes: Collection[str], options: StorageOptions | None
-) -> list[File]:
-    store = Store(options)
-    given = [object_at(uri, store) for uri in uris]
-    found = [path for item in given for path in _expand(item, suffixes)]
-    if found == [given[0].path]:
-        return [given[0]]
-    named = [_fixed_part(item.path)[: -1 if item.path in found else None] for item in given]
-    depth = len(posixpath.commonpath(["/".join(parts) for parts in named]).split("/"))
-    return [object_at(f"s3://{path}", store, path.split("/")[depth:-1]) for path in found]
+class Buckets(Tree):
+    """The objects of a store, seen as folders. One listing serves a whole search, as requests are slow."""
 
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._listed: dict[str, dict[str, bool]] = {}
+        self._types: dict[str, Any] = {}
 
-def _fixed_part(path: str) -> list[str]:
-    parts = path.split("/")
-    return parts[: next((i for i, part in enumerate(parts) if glob.has_magic(part)), None)]
+    def file(self, path: str, folders: tuple[str, ...] = ()) -> File:
+        return ObjectFile(path, printable(f"s3://{path}"), folders, store=self._store)
 
+    def is_file(self, path: str) -> bool:
+        return self._type(path) == fs.FileType.File
 
-def _expand(item: ObjectFile, suffixes: Collection[str]) -> list[str]:
-    fixed, pattern = _fixed_part(item.path), item.path.split("/")
-    if not fixed:
-        raise DataError(f"{item.name} must name its bucket in full.")
-    if len(pattern) > 1 and item._info().type == fs.FileType.File:
-        return [item.path]
-    with item.store.trying(f"list {item.name}"):
-        listing = item.store.system.get_file_info(fs.FileSelector("/".join(fixed), recursive=True))
-    found = []
-    for parts in (info.path.split("/") for info in listing if info.type == fs.FileType.File):
-        hidden = is_bookkeeping(parts[-1]) or any(map(is_hidden_folder, parts[len(fixed) : -1]))
-        in_folder = suffix_of(parts[-1]) in suffixes and _matches(parts, [*pattern, "**", "*"])
-        if not hidden and (in_folder or _matches(parts, pattern)):
-            found.append("/".join(parts))
-    if not found:
-        raise DataError(f"no data file matches {item.name}.")
-    return sorted(found)
+    def is_folder(self, path: str) -> bool:
+        return "/" not in path or path in self._listed or self._type(path) == fs.FileType.Directory
 
+    def _type(self, path: str) -> Any:
+        folder, name = posixpath.split(path)
+        if folder in self._listed:
+            kinds = {True: fs.FileType.Directory, False: fs.FileType.File, None: fs.FileType.NotFound}
+            return kinds[self._listed[folder].get(name)]
+        if folder and path not in self._types:
+            with self._store.trying(f"read s3://{printable(path)}"):
+                self._types[path] = self._store.system.get_file_info(path).type
+        return self._types.get(path)
 
-def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
-    if not pattern:
-        return not parts
-    if pattern[0] == "**":
-        return any(_matches(parts[skipped:], pattern[1:]) for skipped in range(len(parts) + 1))
-    return bool(parts) and fnmatch.fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
+    def entries(self, folder: str) -> Mapping[str, bool]:
+        self.expect_search(folder)
+        return self._listed[folder]
+
+    def expect_search(self, folder: str) -> None:
+        if folder in self._listed:
+            return
+        with self._store.trying(f"list s3://{printable(folder)}"):
+            listing = self._store.system.get_file_info(fs.FileSelector(folder, recursive=True))
+        self._listed[folder] = {}
+        for path in (info.path for info in listing if info.type == fs.FileType.File):
+            is_folder = False
+            while len(path) > len(folder):
+                path, _, name = path.rpartition("/")
+                entries = self._listed.setdefault(path, {})
+                entries[name] = is_folder or entries.get(name, False)
+                is_folder = True

@@ -1,11 +1,15 @@
 import logging
+import shutil
 import traceback
 import urllib.request
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 import bigreg as br
+from tests.sources.folders import CASES, TABLES, check_case, check_table, lay_out
 from tests.support import assert_same, sample
 
 SECRET = "dummy-secret-7Qx"
@@ -131,3 +135,29 @@ def test_a_misspelt_option_is_refused(options):
         br.fit("s3://sales/x.csv", FORMULA, storage_options={**options, "aws_regoin": "x"})
     with pytest.raises(br.DataError, match="client_kwargs"):
         br.fit("s3://sales/x.csv", FORMULA, storage_options={**options, "client_kwargs": "x"})
+
+
+@pytest.fixture
+def uploaded(put, tmp_path):
+    def upload(folder):
+        for path in filter(Path.is_file, Path(folder).rglob("*")):
+            put(f"{tmp_path.name}/{path.relative_to(folder).as_posix()}", partial(shutil.copy, path))
+        return f"s3://sales/{tmp_path.name}"
+
+    return upload
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_rule_for_folders_holds_in_a_bucket(case, uploaded, options, tmp_path):
+    check_case(case, uploaded(lay_out(tmp_path / "local", CASES[case].files)), storage_options=options)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_files_within_a_table_are_refused_in_a_bucket(kind, uploaded, options, tmp_path):
+    check_table(kind, uploaded(lay_out(tmp_path / "local", TABLES[kind])), storage_options=options)
+
+
+def test_a_delta_table_is_read_from_a_bucket(uploaded, options, tmp_path):
+    sample(20).write_delta(tmp_path / "local")
+    DATA.write_delta(tmp_path / "local", mode="overwrite")
+    assert_clean(br.fit(uploaded(tmp_path / "local"), FORMULA, storage_options=options))

@@ -9,7 +9,7 @@ import pyarrow.dataset as ds
 import pytest
 
 import bigreg as br
-from bigreg.sources import columnar
+from bigreg.sources import parquet
 from bigreg.sources.opening import open_source
 from tests.support import assert_same, by_term, sample
 
@@ -136,8 +136,8 @@ def test_a_file_that_is_listed_twice_brings_a_warning(tmp_path):
 
 
 def test_large_row_groups_are_read_one_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(columnar, "WIDE", 2)
-    monkeypatch.setattr(columnar, "LARGE_GROUP_VALUES", 10)
+    monkeypatch.setattr(parquet, "WIDE", 2)
+    monkeypatch.setattr(parquet, "LARGE_GROUP_VALUES", 10)
     data = sample().rename({"a": "^x$"})
     data.write_parquet(tmp_path / "d.parquet", row_group_size=70)
     batches = list(open_source(tmp_path / "d.parquet").batches(["g", "^x$", "y"]))

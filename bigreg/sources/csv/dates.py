@@ -38,7 +38,7 @@ def temporal_type(values: pl.Series) -> pl.DataType | None:
 
 
 class TemporalReader(Reader):
-    """Keeps the formats that every value so far fits, and refuses if they disagree."""
+    """Reads dates and times. It keeps the formats that fit so far, and refuses if they disagree."""
 
     def __init__(self, dtype: pl.DataType) -> None:
         self.dtype = dtype

@@ -39,7 +39,10 @@ WESTERN = "cp1252"
 
 
 def text_chunks(file: File, encoding: str | None, size: int, note: Note) -> Iterator[bytes]:
-    """Each chunk ends with a line feed. The first is small, to serve as a sample."""
+    """The file as UTF-8, in chunks of up to about `size` bytes that each end with a line feed.
+
+    The first is small, to serve as a sample.
+    """
     with closing(_byte_chunks(file, size)) as rest:
         head = next(rest, b"")
         for magic, what in OTHER_FORMATS.items():
@@ -112,12 +115,17 @@ def _whole_lines(chunks: Iterable[bytes], file: File) -> Iterator[bytes]:
             ends_in_return = b"\r" in chunk and chunk.count(b"\r") > 2 * chunk.count(b"\n")
         if ends_in_return:
             chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        # No chunk is as long as the limit, so only a line that began in an earlier one can pass it.
+        first_end = chunk.find(b"\n")
+        if len(unfinished) + (first_end if first_end >= 0 else len(chunk)) > LONGEST_ROW:
+            raise DataError(
+                f"{file.name} has a line of over {LONGEST_ROW >> 20} MB, which is the limit. "
+                "Check its line ends, or save the data as Parquet."
+            )
         if end := chunk.rfind(b"\n") + 1:
             yield b"".join([unfinished, memoryview(chunk)[:end]]) if unfinished else chunk[:end]
             unfinished = b""
         unfinished += chunk[end:]
-        if len(unfinished) > LONGEST_ROW:
-            raise DataError(f"{file.name} has a line of over {LONGEST_ROW >> 20} MB, so it is not a table.")
     # DOS programs end a file with Ctrl-Z.
     if unfinished := unfinished.rstrip(b"\x1a"):
         yield unfinished + b"\n"

@@ -42,14 +42,15 @@ def _integer_type(largest: float) -> pl.DataType:
     return pl.Int64() if largest < 2**63 else WIDE_INTEGER if largest < 1e38 else pl.Float64()
 
 
-def reader_for(dtype: pl.DataType, *, is_stated: bool) -> Reader:
+def reader_for(dtype: pl.DataType, *, is_stated: bool, unit: str | None = None) -> Reader:
+    """The reader for a column of this type. `is_stated` says that the type is known, and no guess."""
     if dtype == pl.String:
         return TextReader(is_stated=is_stated)
     if dtype == pl.Boolean:
         return BooleanReader()
     if dtype.is_temporal():
         return TemporalReader(dtype)
-    return NumberReader(dtype if dtype.is_numeric() else pl.Float64(), is_stated=is_stated)
+    return NumberReader(dtype if dtype.is_numeric() else pl.Float64(), is_stated=is_stated, unit=unit)
 
 
 class TypeScan(Reader):
@@ -89,6 +90,7 @@ class TypeScan(Reader):
         return cells.values.clear()
 
     def lossless_type(self) -> pl.DataType:
+        """The type for all the values seen so far."""
         reader = self._reader
         if not isinstance(reader, NumberReader):
             return pl.Float64() if self.dtype == pl.Null else self.dtype

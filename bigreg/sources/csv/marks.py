@@ -20,6 +20,8 @@ NUMBER_LIKE = (
 
 @dataclass(frozen=True)
 class Marks:
+    """The decimal and thousands marks that some numbers are proven to use."""
+
     decimal: frozenset[str] = frozenset()
     thousands: frozenset[str] = frozenset()
 

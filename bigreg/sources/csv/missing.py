@@ -27,6 +27,7 @@ def present(values: pl.Series, options: CsvOptions) -> pl.Series:
 
 
 def nulled(values: pl.Series, where: pl.Series) -> pl.Series:
+    """The values, with null wherever the mask is true."""
     if not where.any():
         return values
     return pl.select(pl.when(where).then(None).otherwise(values).alias(values.name)).to_series()

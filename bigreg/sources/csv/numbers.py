@@ -8,10 +8,19 @@ from functools import lru_cache
 import polars as pl
 
 from bigreg.errors import DataError, quoted
-from bigreg.sources.csv.marks import CURRENCY, EITHER_WAY, OTHER_MARK, bare, grouped_by, marks_of
+from bigreg.sources.csv.marks import (
+    CURRENCY,
+    EITHER_WAY,
+    OTHER_MARK,
+    bare,
+    grouped_by,
+    marks_of,
+    written_with,
+)
 from bigreg.sources.csv.missing import nulled, present
 from bigreg.sources.csv.readers import Reader
 from bigreg.sources.csv.table import Cells, Plain, Table
+from bigreg.sources.csv.units import without_unit
 
 LARGEST_EXACT = 2**53
 WIDE_INTEGER = pl.Decimal(38, 0)
@@ -20,9 +29,10 @@ SURELY_POINTED = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,}))")
 
 
 class NumberReader(Reader):
-    """Reads one column. Its decimal mark is open until a value shows it, and fixed from then on."""
+    """Reads a column of numbers. Its decimal mark is open until a value shows it, and then fixed."""
 
-    def __init__(self, dtype: pl.DataType, *, is_stated: bool = False) -> None:
+    def __init__(self, dtype: pl.DataType, *, is_stated: bool = False, unit: str | None = None) -> None:
+        self._unit = unit
         self.dtype = dtype
         self._is_stated = is_stated
         self._currency: str | None = None
@@ -106,6 +116,9 @@ class NumberReader(Reader):
     def _tidied(self, cells: Cells) -> tuple[pl.Series, pl.Series]:
         raw = cells.values
         filled = present(raw, cells.table.options)
+        if self._unit:
+            filled = without_unit(filled, self._unit)
+            cells.table.note(f"The unit {quoted(self._unit)} was dropped from {quoted(cells.name)}.")
         text = bare(filled)
         if text is not filled:
             self._require_one_currency(filled, cells)
@@ -199,17 +212,20 @@ class NumberReader(Reader):
 
     def _not_a_number(self, cells: Cells, where: pl.Series) -> DataError:
         value, place = cells.locate(where)
-        if value.endswith("%"):
+        if value.endswith("%") and any(map(str.isdigit, value)):
             return DataError(
                 f"{place}, a percentage, which could stand for either of two numbers. Save the column "
                 f"without the sign, or read it as categories with br.csv(path, {cells.typed_as('str')})."
             )
         has_other_mark = self._decimal is not None and OTHER_MARK[self._decimal] in value
+        if self._decimal == "." and has_other_mark and written_with(",", bare(pl.Series([value]))).all():
+            return cells.misfit(where, 'numeric, with the decimal mark "." and not a decimal comma')
         kind = f"numeric, with the decimal mark {quoted(self._decimal)}" if has_other_mark else "numeric"
         return cells.misfit(where, kind)
 
 
 def largest_of(numbers: pl.Series) -> float:
+    """The largest magnitude, or 0 if there is no number."""
     return max(abs(float(end or 0)) for end in (numbers.min(), numbers.max()))  # type: ignore[arg-type]
 
 

@@ -13,7 +13,7 @@ STATED_TYPES = (pl.Float64(), pl.Int64(), pl.String(), pl.Boolean())
 
 @dataclass(frozen=True)
 class CsvOptions:
-    """None means that it is detected. `csv` documents each."""
+    """The options of `br.csv`, checked. None means that a setting is to be detected."""
 
     separator: str | None = None
     decimal: str | None = None
@@ -50,11 +50,13 @@ class CsvOptions:
 
 
 def is_separator(text: object) -> bool:
+    """Whether a value is a character that can stand between fields."""
     one_byte = isinstance(text, str) and len(text) == 1 and text.isascii()
     return one_byte and not str(text).isalnum() and text not in ('"', "\r", "\n", "\0", ".", "+", "-")
 
 
 def stated_nulls(null_values: object) -> tuple[str, ...] | None:
+    """A user's `null_values=` as a tuple of texts."""
     if null_values is None:
         return None
     if isinstance(null_values, str | int | float):
@@ -65,6 +67,7 @@ def stated_nulls(null_values: object) -> tuple[str, ...] | None:
 
 
 def stated_types(types: object) -> dict[str, pl.DataType]:
+    """A user's `types=` as Polars types."""
     if types is None:
         return {}
     if not isinstance(types, Mapping):

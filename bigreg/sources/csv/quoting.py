@@ -23,6 +23,24 @@ def is_regular(codes: NDArray[np.uint8], quotes: NDArray[np.intp], separator: st
     return bool(is_boundary[codes[opening - 1]].all() and (is_boundary[codes[after]] & ~follows_return).all())
 
 
+def without_backslashes(data: bytes, separator: str) -> bytes:
+    """The lines with quotes doubled, if they escape them with a backslash as Spark and R do.
+
+    A backslash may also just end a field, as in "C:\\", so lines that are valid as they stand are kept.
+    """
+    if b'\\"' not in data:
+        return data
+
+    def is_valid(lines: bytes) -> bool:
+        codes = np.frombuffer(lines, np.uint8)
+        return is_regular(codes, np.flatnonzero(codes == QUOTE), separator)
+
+    if is_valid(data) and data.count(b'"') % 2 == 0:
+        return data
+    doubled = b"\\\\".join(part.replace(b'\\"', b'""') for part in data.split(b"\\\\"))
+    return doubled if is_valid(doubled) else data
+
+
 def regularised(data: bytes, separator: str, first_line: int, name: str) -> bytes:
     """The same lines without padding around quoted fields, and with stray quotes (5" disk) escaped."""
     mark = re.escape(separator.encode())
@@ -55,6 +73,7 @@ def single_spaced(data: bytes) -> bytes:
 
 
 def unclosed_quote(line: int, name: str) -> DataError:
+    """The error for a quoted field that does not end."""
     return DataError(
         f"a quotation mark in the row at line {line} of {name} is not closed where its field ends. "
         'Close it, and double any that belongs to the text ("").'

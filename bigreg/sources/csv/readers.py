@@ -14,6 +14,8 @@ TRUTHS = {"true": True, "false": False}
 
 
 class Reader(ABC):
+    """Turns the text of one column into values, block by block, over one pass."""
+
     dtype: pl.DataType
 
     plain: Plain | None = None
@@ -24,10 +26,13 @@ class Reader(ABC):
         self.plain = None
 
     @abstractmethod
-    def read(self, cells: Cells) -> pl.Series: ...
+    def read(self, cells: Cells) -> pl.Series:
+        """The values of one block. A value that does not fit is a DataError that gives its line."""
 
 
 class BooleanReader(Reader):
+    """Reads true and false, in any case."""
+
     dtype = pl.Boolean()
 
     def read(self, cells: Cells) -> pl.Series:
@@ -47,7 +52,7 @@ class VerbatimReader(Reader):
 
 
 class PassedOnReader(Reader):
-    """Text that is only passed on, so that "NA" stays what it was."""
+    """Reads text that output only repeats. It is trimmed, but NA and the like stay text."""
 
     dtype = pl.String()
 
@@ -57,7 +62,7 @@ class PassedOnReader(Reader):
 
 
 class TextReader(Reader):
-    """Text that a model uses. Unless it is stated to be text, it must not turn out to be mostly numbers."""
+    """Reads text for a model, and refuses a column that proves to be mostly numbers."""
 
     dtype = pl.String()
 

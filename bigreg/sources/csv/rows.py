@@ -20,6 +20,8 @@ SPACE, ZERO = b" 0"
 
 @dataclass(frozen=True)
 class Block:
+    """A run of whole rows, ready for the parser."""
+
     data: bytes
     """Regular CSV, with no header and no blank row."""
 
@@ -37,9 +39,10 @@ class Block:
 
 
 def row_blocks(chunks: Iterable[bytes], dialect: Dialect, name: str, note: Note) -> Iterator[Block]:
+    """The chunks below the header as blocks. A row with too many or too few fields is refused."""
     line = dialect.lines_before_rows + 1
     unfinished = b""
-    for chunk in _after(chunks, dialect.lines_before_rows):
+    for chunk in chunks:
         data, quotes = _with_regular_quotes(unfinished + chunk, dialect.separator, line, name)
         codes = np.frombuffer(data, np.uint8)
         line_ends = positions_of(LINE_FEED, codes)
@@ -62,7 +65,8 @@ def row_blocks(chunks: Iterable[bytes], dialect: Dialect, name: str, note: Note)
         raise quoting.unclosed_quote(line, name)
 
 
-def _after(chunks: Iterable[bytes], lines: int) -> Iterator[bytes]:
+def after_lines(chunks: Iterable[bytes], lines: int) -> Iterator[bytes]:
+    """The chunks less their first lines."""
     for chunk in chunks:
         if lines:
             *skipped, chunk = chunk.split(b"\n", lines)
@@ -78,9 +82,13 @@ def _with_regular_quotes(data: bytes, separator: str, line: int, name: str) -> t
         return data, np.empty(0, np.intp)
     codes = np.frombuffer(data, np.uint8)
     quotes = positions_of(QUOTE, codes)
-    if quoting.is_regular(codes, quotes, separator):
+    is_regular = quoting.is_regular(codes, quotes, separator)
+    if is_regular and len(quotes) % 2 == 0:
         return data, quotes
-    data = quoting.regularised(data, separator, line, name)
+    if (doubled := quoting.without_backslashes(data, separator)) is not data or is_regular:
+        data = doubled
+    else:
+        data = quoting.regularised(data, separator, line, name)
     return data, positions_of(QUOTE, np.frombuffer(data, np.uint8))
 
 

@@ -18,6 +18,7 @@ def pieces(codes: Codes, overlap: int = 0) -> Iterator[tuple[int, Codes]]:
 
 
 def positions_of(byte: int, codes: Codes) -> Positions:
+    """The indices at which a byte occurs."""
     return np.concatenate([np.flatnonzero(piece == byte) + at for at, piece in pieces(codes)])
 
 

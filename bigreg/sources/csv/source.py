@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import polars as pl
@@ -10,20 +10,25 @@ import polars as pl
 from bigreg.errors import DataError, listed, quoted, suggestion
 from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows
+from bigreg.sources.csv.codes import CodeReader
 from bigreg.sources.csv.decoding import is_compressed
 from bigreg.sources.csv.inference import TypeScan, apparent_type, reader_for
 from bigreg.sources.csv.options import CsvOptions, stated_nulls, stated_types
 from bigreg.sources.csv.parsing import typed_blocks
 from bigreg.sources.csv.readers import PassedOnReader, Reader, VerbatimReader
 from bigreg.sources.csv.table import Table
+from bigreg.sources.csv.units import unit_of, unit_warning
 from bigreg.sources.hive import partition_columns, partition_texts
+from bigreg.sources.names import DELIMITED
+from bigreg.sources.notes import Notes
 from bigreg.sources.paths import Paths, find_files
 from bigreg.sources.storage import File, StorageOptions
 
-# In a folder, a .txt file is more often a read-me than data.
-SUFFIXES = (".csv", ".tsv", ".tab")
+SUFFIXES = (*DELIMITED, ".txt")
 SAMPLE_ROWS = 5000
 SAMPLE_FILES = 10
+SUMMED_COLUMNS = 4
+"""So many columns are summed in passing, to notice a closing row of totals."""
 
 
 def csv(
@@ -66,14 +71,18 @@ def csv(
 
 
 class CsvSource(Source):
-    """Types are assumed from the first rows, and every value that is read is held to them."""
+    """Files of delimited text. Types are assumed from the first rows, and later values held to them."""
 
     def __init__(self, files: Sequence[File], options: CsvOptions | None = None) -> None:
         self.files = tuple(files)
         self.name = files[0].name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
         self._options = options or CsvOptions()
         # Copies share the notes, since a pass over any of them may add one.
-        self._notes: dict[str, None] = {}
+        self._notes = Notes()
+        self._known_sums: dict[Hashable, list[bool]] = {}
+        self._text_samples: dict[str, pl.Series] = {}
+        self._used: frozenset[str] = frozenset()
+        self._codes: frozenset[str] = frozenset()
         self._bytes_per_row = 0.0
         self._types = self._apparent_types()
         """For fitting. Null marks a column that has been blank so far."""
@@ -105,14 +114,29 @@ class CsvSource(Source):
         readers = {name: self._reader(name) for name in columns if name not in self._partitions}
         for frame in read_ahead(self._frames(columns, readers)):
             yield from frame.iter_slices(batch_rows(len(columns)))
+        self._notes.issue_warnings()
+
+    def with_categoricals(self, declared: Collection[str], assumed: Collection[str]) -> Source:
+        for name in assumed:
+            if name not in self._stated and (unit := self._unit(name)):
+                self._notes.add_warning(unit_warning(name, unit, self._how_to_drop_unit(name)))
+        self._notes.issue_warnings()
+        return self._replaced(_codes=self._codes.union(declared))
+
+    def _how_to_drop_unit(self, name: str) -> str:
+        return f"use br.csv(path, types={{{quoted(name)}: float}})"
+
+    def _unit(self, name: str) -> str | None:
+        return unit_of(self._text_samples[name]) if name in self._text_samples else None
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
         as_text = {name: pl.String() for name in text if name in self._types}
         types = self._types | as_text
-        return self._with(
+        return self._replaced(
             _types=types | self._late_types([name for name in columns if types.get(name) == pl.Null]),
             _stated=self._stated.union(as_text),
             _resolved=self._resolved.union(columns, as_text),
+            _used=self._used.union(columns),
             _verbatim=self._verbatim.difference(columns),
             # Lossless text would make a categorical of a numeric column with a typo in it.
             _lossless={
@@ -128,7 +152,7 @@ class CsvSource(Source):
 
     def verbatim(self, columns: Collection[str]) -> Self:
         spelt = {c.name: c.alias("") for c in partition_texts(self.files) if c.name in columns}
-        return self._with(
+        return self._replaced(
             _verbatim=self._verbatim.union(name for name in columns if name in self._types),
             _partitions={name: spelt.get(name, column) for name, column in self._partitions.items()},
         )
@@ -145,23 +169,22 @@ class CsvSource(Source):
                 pass
         text = {name: dtype for name, dtype in self._types.items() if dtype == pl.String}
         found = {name: survey.lossless_type() for name, survey in surveys.items()}
-        return self._with(_lossless=text | self._lossless | found)
+        return self._replaced(_lossless=text | self._lossless | found)
 
     def _is_open(self, name: str, dtype: pl.DataType) -> bool:
         """Whether the rest of the rows could change its type. A settled float may prove to be whole."""
         return dtype == pl.Float64 if name in self._resolved else dtype != pl.String
 
-    def _note(self, text: str) -> None:
-        self._notes[text] = None
-
     def _table(self, file: File) -> Table:
-        return Table(file, self._options, self._note)
+        return Table(file, self._options, self._notes, self._known_sums)
 
     def _apparent_types(self) -> dict[str, pl.DataType]:
         samples: dict[str, list[pl.Series]] = {}
         rows = 0
         for index, file in enumerate(self.files[:SAMPLE_FILES]):
             table = self._table(file)
+            if index == 0 and table.dialect.row_labels:
+                self.index = [table.dialect.row_labels]
             for name, values in table.sample().items():
                 if index == 0 or name in samples:
                     samples.setdefault(name, []).append(values)
@@ -174,10 +197,13 @@ class CsvSource(Source):
         for name in stated.keys() - samples.keys():
             raise DataError(f"types= names {quoted(name)}, not in {self.name}. {suggestion(name, samples)}")
         stride = max(1, rows // SAMPLE_ROWS)
-        return {
-            name: stated.get(name) or apparent_type(pl.concat(parts).gather_every(stride), self._options)
-            for name, parts in samples.items()
-        }
+        types = {}
+        for name, parts in samples.items():
+            sample = pl.concat(parts).gather_every(stride)
+            types[name] = stated.get(name) or apparent_type(sample, self._options)
+            if types[name] == pl.String or name in stated:
+                self._text_samples[name] = sample
+        return types
 
     def _late_types(self, blank: Sequence[str]) -> dict[str, pl.DataType]:
         """The types of columns that start blank, read only as far as their first values."""
@@ -189,6 +215,8 @@ class CsvSource(Source):
             ).items():
                 if (dtype := apparent_type(values, self._options)) != pl.Null:
                     found[name] = dtype
+                    if dtype == pl.String:
+                        self._text_samples[name] = values.drop_nulls().head(SAMPLE_ROWS).clone()
             if len(found) == len(set(blank)):
                 break
         return {name: found.get(name, pl.Float64()) for name in blank}
@@ -199,7 +227,10 @@ class CsvSource(Source):
         dtype = self._lossless.get(name, self._types[name])
         if self._lossless.get(name) == pl.String and name not in self._resolved:
             return PassedOnReader()
-        return reader_for(dtype, is_stated=name in self._stated or name in self._lossless)
+        is_stated = name in self._stated
+        unit = self._unit(name) if is_stated and dtype.is_numeric() else None
+        reader = reader_for(dtype, is_stated=is_stated or name in self._lossless, unit=unit)
+        return CodeReader(reader) if name in self._codes and dtype.is_numeric() and not is_stated else reader
 
     def _tables(self, columns: Collection[str]) -> Iterator[Table]:
         for file in self.files:
@@ -209,14 +240,26 @@ class CsvSource(Source):
                     f"{file.name} has no column {listed(lacking)}, which {self.files[0].name} had when it "
                     "was opened. Leave out the column or the file."
                 )
+            if repeated := sorted(table.dialect.repeated & self._used):
+                raise DataError(
+                    f"the header of {file.name} has more than one column named {listed(repeated)}. "
+                    "Give each column its own name, or leave them out of the model."
+                )
             if extra := [name for name in table.positions if name not in self._types]:
-                self._note(f"{listed(extra)} is in some files but not in the first, and was not read.")
+                self._notes.add(f"{listed(extra)} is in some files but not in the first, and was not read.")
             yield table
 
     def _frames(self, columns: Sequence[str], readers: Mapping[str, Reader]) -> Iterator[pl.DataFrame]:
+        numeric = [name for name, reader in readers.items() if reader.dtype.is_numeric()]
         for index, table in enumerate(self._tables(readers)):
+            rows, sums = 0, dict.fromkeys(numeric[:SUMMED_COLUMNS], 0.0)
             for height, read in typed_blocks(table, readers):
+                rows += height
+                sums = {
+                    name: total + float(read[name].cast(pl.Float64).sum()) for name, total in sums.items()
+                }
                 read |= {
                     name: values.new_from_index(index, height) for name, values in self._partitions.items()
                 }
                 yield pl.DataFrame([read[name].alias(name) for name in columns], height=height)
+            table.check_closing_row(sums, rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -11,13 +11,15 @@ import polars as pl
 
 from bigreg.errors import DataError, quoted
 from bigreg.sources.base import reading
-from bigreg.sources.csv.decoding import Note, text_chunks
+from bigreg.sources.csv.decoding import text_chunks
 from bigreg.sources.csv.dialect import detect_dialect
 from bigreg.sources.csv.marks import Marks, marks_of_table
 from bigreg.sources.csv.options import CsvOptions
-from bigreg.sources.csv.rows import Block, row_blocks
+from bigreg.sources.csv.rows import Block, after_lines, row_blocks
 from bigreg.sources.csv.scanning import Positions
-from bigreg.sources.csv.totals import without_totals
+from bigreg.sources.csv.totals import STARTS_AS_TOTAL, ClosingRow, Ending, matching_sums, without_end
+from bigreg.sources.csv.units import starts_with_units
+from bigreg.sources.notes import Notes
 from bigreg.sources.storage import File
 
 BLOCK_BYTES = 16 << 20
@@ -40,21 +42,76 @@ class Plain:
 class Table:
     """A file, opened for one pass."""
 
-    def __init__(self, file: File, options: CsvOptions, note: Note) -> None:
-        self.name, self.options, self.note = file.name, options, note
-        chunks = text_chunks(file, options.encoding, BLOCK_BYTES, note)
-        head = next(chunks, b"")
-        # The sample must reach past the title and the header, however long they are.
-        while head.count(b"\n") < (options.skip_rows or 0) + 10 and (more := next(chunks, b"")):
-            head += more
-        self.dialect = detect_dialect(head, options, file.name, note)
+    def __init__(
+        self, file: File, options: CsvOptions, notes: Notes, known_sums: dict[Hashable, list[bool]]
+    ) -> None:
+        """`known_sums` spares later passes the check of a closing row against the sums above it."""
+        self.name, self.options, self.notes = file.name, options, notes
+        self._file, self._known_sums = file, known_sums
+        head, chunks = self._opened()
+        self.dialect = detect_dialect(head, options, file.name, notes.add)
         self.positions = {name: i for i, name in enumerate(self.dialect.names) if name is not None}
-        blocks = row_blocks(chain([head], chunks), self.dialect, file.name, note)
-        self.later_blocks = without_totals(blocks, self.dialect, options, note)
+        self._ending = Ending(self.dialect, options, notes.add)
+        body = self._ending.trimmed(after_lines(chunks, self.dialect.lines_before_rows), self._matching_sums)
+        self.later_blocks = row_blocks(body, self.dialect, file.name, notes.add)
         self.first_block = next(self.later_blocks, None)
 
+    def _opened(self) -> tuple[bytes, Iterator[bytes]]:
+        """A sample of the text, and all of it."""
+        chunks = text_chunks(self._file, self.options.encoding, BLOCK_BYTES, self.notes.add)
+        head = next(chunks, b"")
+        # The sample must reach past the title and the header, however long they are.
+        while head.count(b"\n") < (self.options.skip_rows or 0) + 10 and (more := next(chunks, b"")):
+            head += more
+        return head, chain([head], chunks)
+
+    def note(self, text: str) -> None:
+        self.notes.add(text)
+
     def blocks(self) -> Iterator[Block]:
+        """All the blocks. They can be had only once."""
         return chain([self.first_block] if self.first_block else [], self.later_blocks)
+
+    def check_closing_row(self, sums: Mapping[str, float], rows: int) -> None:
+        """Warn if the last row looks like a total, given the sums of some columns over all the rows.
+
+        Those sums clear nearly every file, so that only a likely total costs another read.
+        """
+        if (row := self._ending.suspect) is None or rows < 3:
+            return
+        # Rows that are merely counted 1, 2, 3 add up by chance.
+        if rows <= 4 and all(row.fields[i] == "3" for i in row.numbers):
+            return
+        is_labelled = STARTS_AS_TOTAL.match(row.label)
+        totals = {self.positions[name]: total for name, total in sums.items()}
+        checks = [row.is_half_of(i, totals[i], rows) for i in totals if row.holds_number(i)]
+        if not (is_labelled or self._ending.has_numbers_after_suspect or all(checks or [False])):
+            return
+        matches = self._matching_sums(row)
+        if matches and (any(matches) if is_labelled else all(matches)):
+            label = f", labelled {quoted(row.label)}," if row.label else ""
+            self.notes.add_warning(
+                f"The closing row of {self.name}{label} looks like a total, as it holds the sums of the rows "
+                "above it. It was read as data. If it is a total, remove it or label it Total."
+            )
+
+    def _matching_sums(self, row: ClosingRow) -> list[bool]:
+        key = self._file.path, self._file.stamp(), row.bytes_to_end
+        if key not in self._known_sums:
+            chunks = after_lines(self._opened()[1], self.dialect.lines_before_rows)
+            blocks = row_blocks(
+                without_end(chunks, lambda _: row.bytes_to_end), self.dialect, self.name, self.note
+            )
+            wanted = row.numbers
+            above = (dict(zip(wanted, self._parse(block, wanted, {}), strict=True)) for block in blocks)
+            with reading(self.name):
+                self._known_sums[key] = matching_sums(row, above, self.options)
+        return self._known_sums[key]
+
+    def is_row_of_units(self, line: int) -> bool:
+        """Whether this line is the first under the header, and holds words above the columns of numbers."""
+        block = self.first_block
+        return block is not None and line == block.lines[0] and starts_with_units(self.sample().values())
 
     def sample(self) -> dict[str, pl.Series]:
         """The first rows, as text."""
@@ -64,6 +121,7 @@ class Table:
 
     @cached_property
     def marks(self) -> Marks:
+        """What the first rows prove about the decimal and thousands marks."""
         return marks_of_table(self.sample().values())
 
     def fields(
@@ -145,7 +203,13 @@ class Cells:
         return f"types={{{quoted(self.name)}: {python_type}}}"
 
     def misfit(self, where: pl.Series, kind: str) -> DataError:
+        """The error for the first of these values, which does not fit a column of this kind."""
         value, place = self.locate(where)
+        if self.table.is_row_of_units(self.lines[where.arg_true()[0]]):
+            return DataError(
+                f"{place}, but is otherwise {kind}. That looks like a row of units or labels under the "
+                "header. Remove the row, or list its texts in br.csv(path, null_values=[...])."
+            )
         return DataError(
             f"{place}, but is otherwise {kind}.\n"
             f"Correct it, or read it as missing with br.csv(path, null_values=[{quoted(value)}]), "

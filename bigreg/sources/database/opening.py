@@ -7,7 +7,7 @@ from typing import Any
 from bigreg.errors import DataError
 from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource, Subject
-from bigreg.sources.paths import suffix_of
+from bigreg.sources.names import suffix_of
 from bigreg.sources.storage import File
 from bigreg.sql.dialects import TableName, table_parts
 
