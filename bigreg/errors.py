@@ -32,7 +32,7 @@ class BigregWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a BigregWarning that points at the caller's line, however deep in the package it arose."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), BigregWarning, stacklevel=level)

@@ -16,6 +16,7 @@ from bigreg.sources.frames import DataFrameSource
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "data"
 REFERENCE = ROOT.parent / "shared" / "reference"
+few_clusters = pytest.mark.filterwarnings("ignore:There are only .* clusters")
 
 
 def unavailable(reason):

@@ -16,7 +16,8 @@ from bigreg.models.least_squares.box_cox import Profile, power_grid, with_powers
 from bigreg.models.least_squares.report.model_sections import box_cox_sections
 from bigreg.moments.gather import require_responses
 from bigreg.options import require_confidence
-from bigreg.passes.plan import Options, make_plan
+from bigreg.passes.options import Options, verb
+from bigreg.passes.plan import make_plan
 from bigreg.report.document import Printable, Summary
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ class BoxCox(Printable):
         return Summary.of(box_cox_sections(self._profile, self._formula, self.notes))
 
 
+@verb()
 def box_cox(
     source: Any,
     formula: str | None = None,

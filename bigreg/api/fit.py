@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -17,34 +17,22 @@ from bigreg.models.least_squares.effects import effects
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.report import sections
 from bigreg.models.least_squares.residuals.diagnose import Diagnosis, diagnose
-from bigreg.models.least_squares.residuals.formulas import PREDICTIONS, outputs
 from bigreg.models.least_squares.residuals.pure_error import lack_of_fit
-from bigreg.models.least_squares.residuals.robust import with_robust_errors
 from bigreg.models.least_squares.saving import dump_model
+from bigreg.models.result import Result
 from bigreg.moments import describe
-from bigreg.numerics.arrays import Floats
+from bigreg.numerics.arrays import table
 from bigreg.report.document import Printable, Summary
 from bigreg.report.suffix import require_html_name
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
-from bigreg.scoring.augment import augmented, write_augmented
-from bigreg.scoring.reading import Reading
-from bigreg.sources.base import Source
+from bigreg.scoring.rescan import Rescan
+from bigreg.scoring.robust import sandwich
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
-from bigreg.sql.dialects import TableName, dialect_named
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Variables = str | Iterable[str] | None
-
-
-class RowOptions(TypedDict, total=False):
-    """What goes with `source=`."""
-
-    held_out: bool | None
-    storage_options: StorageOptions | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,14 +46,15 @@ class Diagnostics(Printable, Diagnosis):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Printable):
-    """A fitted regression. Its tables are Polars DataFrames, in which an undefined figure is null.
+class Fit(Result[LeastSquaresFit]):
+    """A least-squares regression, from `br.fit`. It never changes.
 
-    Members that take `source=` read rows, by default the fit's own. With `source=` they also need
-    `held_out=`: False for rows that were fitted, True for new ones.
+    Its tables are Polars DataFrames, in which an undefined figure is null. `augment` and `write` add SPSS's
+    19 residual variables, and `predict` adds `pred, sepred, lmcin, umcin, licin, uicin`.
+
+    Members that take `source` read rows, by default the fit's own. Given a source, they also need
+    `held_out`: False for rows that were fitted, True for new ones.
     """
-
-    _model: LeastSquaresFit
 
     @property
     def coefficients(self) -> pl.DataFrame:
@@ -79,6 +68,7 @@ class Fit(Printable):
 
     @property
     def anova(self) -> pl.DataFrame:
+        """The analysis of variance: `source, df, sum_sq, mean_sq, f, p_value`."""
         return tables.anova(self._model.solution)
 
     @property
@@ -100,10 +90,6 @@ class Fit(Printable):
         """The covariance and correlation of each pair of estimates."""
         return tables.covariance(self._model.solution)
 
-    def vcov(self) -> Floats:
-        """The covariance matrix of the estimates, in the order of `coefficients`; NaN if undefined."""
-        return tables.covariance_matrix(self._model.solution)
-
     def collinearity(self, centered: bool = False) -> pl.DataFrame:
         """Eigenvalues, condition indices and variance proportions."""
         return tables.collinearity(self._model.solution, centered)
@@ -111,21 +97,17 @@ class Fit(Printable):
     @property
     def descriptives(self) -> pl.DataFrame:
         """The mean and standard deviation of the response and of every candidate."""
-        return describe.descriptives(*self._model.problem.moments.described(self._model.problem.design))
+        return describe.descriptives(*self._model.moments.described(self._model.problem.design))
 
     @property
     def correlations(self) -> pl.DataFrame:
         """Those of the response and every candidate, with two-sided p values."""
-        return describe.correlations(*self._model.problem.moments.described(self._model.problem.design))
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was detected, assumed or dropped, and why."""
-        return tuple(self._model.notes)
+        return describe.correlations(*self._model.moments.described(self._model.problem.design))
 
     @property
     def moments(self) -> Moments:
-        return Moments(self._model.problem.moments)
+        """The moments of the fitted rows, from which other models can be fitted without a pass."""
+        return Moments(self._model.moments)
 
     def summary(self) -> Summary:
         """The main tables, as text that a notebook shows as HTML."""
@@ -141,11 +123,11 @@ class Fit(Printable):
 
     def test(self, hypothesis: str) -> pl.DataFrame:
         """The F test of linear equations in the coefficients, as in "a = 0, b = 2 * c"."""
-        return hypotheses.test(self._model, hypothesis)
+        return hypotheses.test(self._model.solution, hypothesis)
 
     def estimate(self, combination: str) -> pl.DataFrame:
         """A linear combination of the coefficients, as in "Intercept + 15 * girth", with its limits."""
-        return hypotheses.estimate(self._model, combination)
+        return table(**self._model.estimates.estimate(combination, self._model.confidence))
 
     def restrict(self, restrictions: str) -> Fit:
         """The least-squares fit under linear equations, as in "a + b = 1". Reads no rows."""
@@ -155,45 +137,21 @@ class Fit(Printable):
         """The F test of each term, by sums of squares of Type 1, 2 or 3."""
         return effects(self._model, type)
 
-    def augment(
-        self, source: Any = None, *, variables: Variables = None, prefix: str = "", **rows: Unpack[RowOptions]
-    ) -> pl.LazyFrame:
-        """The rows in their order, plus the 19 residual variables or those named."""
-        return augmented(self._reading(source, **rows), outputs(self._model, variables, prefix))
-
-    def write(
-        self,
-        target: PathLike | Source,
-        *,
-        variables: Variables = None,
-        prefix: str = "",
-        escape_formulas: bool = True,
-        source: Any = None,
-        **rows: Unpack[RowOptions],
-    ) -> None:
-        """Stream `augment` to a Parquet, CSV or Arrow IPC file, or to `br.table(...)`. All or nothing.
-
-        In CSV and TSV, text that a spreadsheet would run gets a leading `'`, unless `escape_formulas=False`.
-        """
-        reading, storage = self._reading(source, **rows), rows.get("storage_options")
-        write_augmented(reading, outputs(self._model, variables, prefix), target, storage, escape_formulas)
-
-    def predict(self, source: Any, *, storage_options: StorageOptions | None = None) -> pl.LazyFrame:
-        """The rows plus `pred`, `sepred`, and the limits for the mean and for an individual."""
-        reading = Reading.for_prediction(self._model, source, storage_options)
-        return augmented(reading, outputs(self._model, PREDICTIONS))
-
     def diagnose(
         self,
         *,
         top: int = 10,
         cutoffs: Mapping[str, float] | None = None,
         source: Any = None,
-        **rows: Unpack[RowOptions],
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
     ) -> Diagnostics:
-        """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass."""
-        found = diagnose(self._reading(source, **rows), top, cutoffs)
-        return Diagnostics(**vars(found), _robust=self._model.solution.robust is not None)
+        """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass.
+
+        `cutoffs` replaces those past which a row is flagged, as in {"sdresid": 3}.
+        """
+        found = diagnose(Rescan.of(self._model, source, held_out, storage_options), top, cutoffs)
+        return Diagnostics(**vars(found), _robust=bool(self._model.solution.robust))
 
     def robust_errors(
         self,
@@ -201,53 +159,69 @@ class Fit(Printable):
         *,
         cluster: str | pl.Expr | None = None,
         source: Any = None,
-        **rows: Unpack[RowOptions],
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
     ) -> Fit:
-        """The fit with HC0, HC1, HC2, HC3 or clustered standard errors, in one pass."""
-        return Fit(with_robust_errors(self._reading(source, **rows), kind, cluster))
+        """The same fit with sandwich standard errors, in one pass.
 
-    def lack_of_fit(self, *, source: Any = None, **rows: Unpack[RowOptions]) -> pl.DataFrame:
-        """Split the residual into lack of fit and pure error, in one pass."""
-        return lack_of_fit(self._reading(source, **rows))
+        `kind` is "HC0", "HC1", "HC2" or "HC3", which allow for unequal variances. `cluster` names a column,
+        and allows the errors of rows with the same value of it to be correlated.
+        """
+        rescan, solution = Rescan.of(self._model, source, held_out, storage_options), self._model.solution
+        robust = sandwich(rescan, solution.basis, solution.df_residual, kind, cluster)
+        # The residuals of an exact fit are only rounding.
+        solution = replace(solution, robust=robust._replace(root=robust.root * bool(solution.sse)))
+        for message in remarks.robust_warnings(solution):
+            warn(message)
+        return Fit(replace(self._model, solution=solution))
 
-    def to_sql(
+    def lack_of_fit(
         self,
-        table: TableName = "data",
         *,
-        variables: Variables = ("pred",),
-        dialect: str = "duckdb",
-        held_out: bool = False,
-    ) -> str:
-        """A SELECT of the table plus the variables, for "duckdb", "postgresql" or "sqlite"."""
-        from bigreg.scoring.select import scoring_select
+        source: Any = None,
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> pl.DataFrame:
+        """Test the model against the variation among rows with identical predictors, in one pass."""
+        return lack_of_fit(Rescan.of(self._model, source, held_out, storage_options))
 
-        chosen = outputs(self._model, variables)
-        return scoring_select(self._model, chosen, table, dialect_named(dialect), held_out)
+    def plot(
+        self,
+        kind: str = "panel",
+        *,
+        source: Any = None,
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> Figure:
+        """A matplotlib Figure that shows every row.
 
-    def plot(self, kind: str = "panel", *, source: Any = None, **rows: Unpack[RowOptions]) -> Figure:
-        """A matplotlib Figure. docs/plots.md lists the kinds."""
+        `kind` is "panel", or one of its plots: "residuals", "studentised", "leverage", "qq", "observed",
+        "cook", "histogram" or "spread". There are also "order", "predictors", "partial" and "fit", and
+        "coefficients", "criteria" and "cp", which read no rows.
+        """
         from bigreg.models.least_squares.plots.kinds import plot
 
-        return plot(self._model, kind, lambda: self._reading(source, **rows))
+        return plot(self._model, kind, lambda: Rescan.of(self._model, source, held_out, storage_options))
 
-    def report(self, path: PathLike, *, source: Any = None, **rows: Unpack[RowOptions]) -> None:
-        """Write one self-contained HTML page of findings, tables and plots."""
+    def report(
+        self,
+        path: PathLike,
+        *,
+        source: Any = None,
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> None:
+        """Write one self-contained HTML page of findings in plain words, tables and plots."""
         from bigreg.models.least_squares.report.page import page
 
         require_html_name(path)
-        reading = self._reading(source, **rows)
-        target = self._model.problem.moments.target(path, rows.get("storage_options"), [reading.source])
-        target.write_bytes(page(reading).encode())
+        rescan = Rescan.of(self._model, source, held_out, storage_options)
+        self._model.moments.target(path, storage_options, [rescan.source]).write_bytes(page(rescan).encode())
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write versioned JSON, all or nothing, which `br.load` opens. It holds no rows."""
-        content = {"moments": dump_moments(self._model.problem.moments), "fit": dump_model(self._model)}
-        write_archive(self._model.problem.moments.target(path, storage_options), content)
-
-    def _reading(
-        self, source: Any, *, held_out: bool | None = None, storage_options: StorageOptions | None = None
-    ) -> Reading:
-        return Reading.of(self._model, source, held_out, storage_options)
+        content = {"moments": dump_moments(self._model.moments), "fit": dump_model(self._model)}
+        write_archive(self._model.moments.target(path, storage_options), content)
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:

@@ -9,26 +9,30 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from bigreg.api.fit import Fit, Variables
+from bigreg.api.fit import Fit
 from bigreg.api.moments import Moments
-from bigreg.errors import BigregError, DataError, ModelError, listed, warn
-from bigreg.formula.design import Variable
+from bigreg.design.columns import label_of, observed_levels
+from bigreg.errors import BigregError, DataError, ModelError, listed, quoted, warn
+from bigreg.formula.design import Design, Level, Variable
 from bigreg.formula.expressions import Selection, as_list, dtype_of
 from bigreg.formula.nodes import Column, Native
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.problem import Problem
-from bigreg.models.least_squares.residuals.by_group import GroupScorer
+from bigreg.models.least_squares.residuals.by_group import augmented_by_group
 from bigreg.models.least_squares.search.methods import Method, Methods, blocks_of, wants_holdout
 from bigreg.models.least_squares.tables import coefficient_figures
 from bigreg.moments.accumulation import Accumulation
 from bigreg.moments.describe import count_of
-from bigreg.moments.gather import gather_groups, require_responses
-from bigreg.moments.groups import Key
+from bigreg.moments.gather import require_responses
+from bigreg.moments.groups import gather_groups
 from bigreg.numerics.arrays import table
 from bigreg.options import require_confidence
-from bigreg.passes.plan import Options, Plan, make_plan
+from bigreg.passes.groups import Key
+from bigreg.passes.options import Options, verb
+from bigreg.passes.plan import Plan, make_plan
 from bigreg.report.document import MAX_ROWS, Field, Lines, Printable, Summary, Table, count, fraction, short
-from bigreg.scoring.reading import chosen_rows
+from bigreg.scoring.predictor import Variables
+from bigreg.scoring.rescan import chosen_rows
 from bigreg.sources.storage import StorageOptions
 
 _SHOWN = {
@@ -90,15 +94,7 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What was detected in reading, and what befell single groups. Each `Fit` has its own too."""
-        return (*self._plan.notes, *self._warnings)
-
-    @cached_property
-    def _warnings(self) -> list[str]:
-        return [
-            f"Group {listed(key)}: {message}"
-            for key, model in self._models.items()
-            for message in (model.warnings if isinstance(model, LeastSquaresFit) else [model])
-        ]
+        return (*self._plan.notes, *_warnings(self._plan.design, self._models))
 
     def augment(
         self,
@@ -114,8 +110,9 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
         models = {
             key: model if isinstance(model, LeastSquaresFit) else None for key, model in self._models.items()
         }
-        scorer = GroupScorer(models, self._plan.by, origin, source is None, bool(held_out))
-        return scorer.augmented(variables, prefix)
+        return augmented_by_group(
+            models, self._plan.by, origin, source is None, bool(held_out), variables, prefix
+        ).frame()
 
     def summary(self) -> Summary:
         keys = {name: Field(name) for name in self.stats.columns[: len(self._plan.by)]}
@@ -141,6 +138,7 @@ class GroupFits(Printable, Mapping[Any, Fit | None]):
         return pl.Series(values, strict=False).cast(dtype)
 
 
+@verb()
 def fit_by(
     source: Any,
     formula: str | None = None,
@@ -173,10 +171,9 @@ def fit_by(
     models = {
         key: o if isinstance(o, LeastSquaresFit) else f"Not fitted, as {o}" for key, o in outcomes.items()
     }
-    fits = GroupFits(plan, moments, models, single)
-    if messages := fits._warnings:
+    if messages := _warnings(plan.design, models):
         warn(messages[0] + (f" {len(messages) - 1:,} more such notes are in .notes." if messages[1:] else ""))
-    return fits
+    return GroupFits(plan, moments, models, single)
 
 
 def _solved(
@@ -188,3 +185,28 @@ def _solved(
         return LeastSquaresFit.of(Problem.of(moments, moments.design), blocks, confidence)
     except BigregError as error:
         return error
+
+
+def _warnings(design: Design, models: Mapping[Key, LeastSquaresFit | str]) -> list[str]:
+    fitted = (model for model in models.values() if isinstance(model, LeastSquaresFit))
+    levels = observed_levels(design, (column for model in fitted for column in model.moments.column_keys))
+    return [
+        f"Group {listed(key)}: {message}"
+        for key, model in models.items()
+        for message in (
+            [model] if isinstance(model, str) else [*model.warnings, *_other_references(model, levels)]
+        )
+    ]
+
+
+def _other_references(model: LeastSquaresFit, levels: Mapping[str, Sequence[Level]]) -> Iterator[str]:
+    """A coefficient of one name means something else in a group that lacks the common reference level."""
+    design = model.moments.design
+    for key, own in observed_levels(design, model.moments.column_keys).items() if levels else ():
+        if len(own) > 1 and own[0] != levels[key][0]:
+            common, used = (quoted(label_of(level, design.levels[key])) for level in (levels[key][0], own[0]))
+            yield (
+                f"It lacks the reference level {common} of {quoted(design.categoricals[key].name)}, so its "
+                f"coefficients compare with {used}, unlike other groups'. "
+                "Choose one that all have with C(..., ref=)."
+            )

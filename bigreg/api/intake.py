@@ -8,19 +8,20 @@ from bigreg.api.moments import Moments, unwrapped
 from bigreg.formula.design import Design
 from bigreg.models.least_squares.problem import Problem
 from bigreg.moments.gather import gather, moments_for, require_responses
-from bigreg.passes.plan import Options, Plan, make_plan
+from bigreg.passes.options import Options
+from bigreg.passes.plan import Plan, make_plan
 from bigreg.passes.rows import RowReader
 
 
 def problem_for(
-    source: Any, formula: str | None, options: Options, verb: str | None, prepare: Callable[[Design], Design]
+    source: Any, formula: str | None, options: Options, name: str | None, prepare: Callable[[Design], Design]
 ) -> Problem:
     """The problem of the design that `prepare` makes of the user's. A named `verb` takes one response."""
     if isinstance(source, Moments):
-        moments, design = moments_for(unwrapped(source), formula, options, single=verb)
+        moments, design = moments_for(unwrapped(source), formula, options, single=name)
         return Problem.of(moments, prepare(design))
     plan = make_plan(source, formula, options)
-    require_responses(plan.design, verb)
+    require_responses(plan.design, name)
     return gathered(plan, prepare(plan.design))
 
 

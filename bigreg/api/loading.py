@@ -3,12 +3,14 @@
 from bigreg.api.fit import Fit
 from bigreg.api.moments import Moments
 from bigreg.models.least_squares.saving import read_model
+from bigreg.options import checked
 from bigreg.saving.archive import damaged, read_archive
 from bigreg.saving.moments import read_moments
 from bigreg.sources.paths import PathLike, file_at
 from bigreg.sources.storage import StorageOptions
 
 
+@checked
 def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Moments | Fit:
     """The `Moments` or the `Fit` that `save` wrote."""
     file = file_at(path, storage_options)

@@ -9,9 +9,10 @@ from bigreg.api.intake import problem_for
 from bigreg.errors import ModelError, warn
 from bigreg.formula.design import Design
 from bigreg.models.least_squares.multivariate.manova import Manova, one_text, transformation
-from bigreg.passes.plan import Options
+from bigreg.passes.options import Options, verb
 
 
+@verb()
 def manova(
     source: Any,
     formula: str | None = None,

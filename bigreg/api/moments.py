@@ -11,6 +11,7 @@ import polars as pl
 from bigreg.errors import quoted
 from bigreg.moments import describe, matrices
 from bigreg.moments.accumulation import Accumulation
+from bigreg.options import checked_members
 from bigreg.passes.rules import RowRules
 from bigreg.report.console import for_console
 from bigreg.saving.archive import write_archive
@@ -19,6 +20,7 @@ from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 
 
+@checked_members
 @dataclass(frozen=True, eq=False, repr=False)
 class Moments:
     """The weighted means and cross-products of some rows: all that a regression needs to know of them.

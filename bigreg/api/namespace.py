@@ -1,40 +1,55 @@
 """The `.bigreg` methods of Polars frames."""
 
-from typing import Any, Unpack
+from __future__ import annotations
+
+import functools
+import inspect
+from typing import Any
 
 import polars as pl
 
-from bigreg.api import verbs
-from bigreg.api.fit import Fit, Variables
-from bigreg.api.moments import Moments
-from bigreg.errors import ModelError
-from bigreg.passes.plan import Options
+import bigreg as br
 
 
 @pl.api.register_dataframe_namespace("bigreg")
 @pl.api.register_lazyframe_namespace("bigreg")
 class Namespace:
-    """`augment` and `predict` give the kind of frame that they are called on."""
+    """`frame.bigreg.fit(...)` is `br.fit(frame, ...)`, and likewise for every verb that takes a source.
+
+    `augment` and `predict` give the kind of frame that they are called on.
+    """
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
 
-    def fit(self, formula: str | None = None, **options: Any) -> Fit:
-        return verbs.fit(self._frame, formula, **options)
+    def __getattr__(self, name: str) -> Any:
+        if not _is_verb(name):
+            raise AttributeError(f".bigreg has no {name!r}.")
+        bound = functools.partial(getattr(br, name), self._frame)
+        bound.__doc__ = bound.func.__doc__
+        return bound
 
-    def accumulate(self, formula: str | None = None, **options: Unpack[Options]) -> Moments:
-        return verbs.accumulate(self._frame, formula, **options)
+    def __dir__(self) -> list[str]:
+        return ["augment", "predict", *filter(_is_verb, dir(br))]
 
     def augment(
-        self, formula: str | None = None, *, variables: Variables = None, prefix: str = "", **options: Any
+        self, formula: str | None = None, *, variables: Any = None, prefix: str = "", **options: Any
     ) -> pl.DataFrame | pl.LazyFrame:
-        """Fit now, and add the residual variables."""
-        return self._alike(self.fit(formula, **options).augment(variables=variables, prefix=prefix))
+        """Fit by least squares now, with the options of `br.fit`, and add the residual variables."""
+        return self._alike(
+            br.fit(self._frame, formula, **options).augment(variables=variables, prefix=prefix)
+        )
 
-    def predict(self, fit: Fit) -> pl.DataFrame | pl.LazyFrame:
-        if not isinstance(fit, Fit):
-            raise ModelError(f"predict takes a Fit, not {type(fit).__name__}.")
+    def predict(self, fit: br.Result[Any]) -> pl.DataFrame | pl.LazyFrame:
+        """Add the predictions of a fitted model."""
+        if not isinstance(fit, br.Result):
+            raise br.ModelError(f"predict takes a Fit or another Result, not {type(fit).__name__}.")
         return self._alike(fit.predict(self._frame))
 
     def _alike(self, result: pl.LazyFrame) -> pl.DataFrame | pl.LazyFrame:
         return result.collect() if isinstance(self._frame, pl.DataFrame) else result
+
+
+def _is_verb(name: str) -> bool:
+    member = getattr(br, name) if name in dir(br) else None
+    return inspect.isfunction(member) and "formula" in inspect.signature(member).parameters

@@ -17,11 +17,11 @@ from bigreg.models.least_squares.paths.least_angle import least_angle
 from bigreg.models.least_squares.paths.ridge import ridge_constants, ridge_trace
 from bigreg.models.least_squares.paths.traced import Traced, Tracer
 from bigreg.models.least_squares.report.model_sections import path_sections
-from bigreg.models.least_squares.residuals.formulas import outputs
-from bigreg.passes.plan import Options
+from bigreg.passes.options import Options, verb
 from bigreg.report.document import Printable, Summary
 from bigreg.scoring.augment import augmented
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.rescan import Rescan
+from bigreg.sources.storage import StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +54,14 @@ class Path(Printable):
         """What was detected, assumed or dropped, and why."""
         return (*remarks.problem_notes(self._traced.problem), *self._traced.warnings())
 
-    def predict(self, source: Any, step: int | None = None) -> pl.LazyFrame:
+    def predict(
+        self, source: Any, step: int | None = None, *, storage_options: StorageOptions | None = None
+    ) -> pl.LazyFrame:
         """The rows plus `pred`, by default at the chosen step."""
         model = self._traced.predictor(self.chosen if step is None else step)
-        return augmented(Reading.for_prediction(model, source), outputs(model, "pred"))
+        return augmented(
+            Rescan.for_prediction(model, source, storage_options), model.predictor.outputs("pred")
+        ).frame()
 
     def plot(self) -> Figure:
         """The standardised coefficients along the path, as a matplotlib Figure."""
@@ -71,6 +75,7 @@ class Path(Printable):
         return Summary.of(path_sections(self._traced, self._title, self.notes))
 
 
+@verb()
 def lar(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
     """Least angle regression on standardised predictors. Each step brings in one more column."""
     return _path(
@@ -78,11 +83,13 @@ def lar(source: Any, formula: str | None = None, **options: Unpack[Options]) -> 
     )
 
 
+@verb()
 def lasso(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
     """The whole LASSO path on standardised predictors, with a step wherever a column enters or leaves."""
     return _path(source, formula, options, "br.lasso", "LASSO", partial(least_angle, lasso=True))
 
 
+@verb()
 def ridge(
     source: Any, formula: str | None = None, *, k: float | Iterable[float], **options: Unpack[Options]
 ) -> Path:
@@ -91,22 +98,24 @@ def ridge(
     return _path(source, formula, options, "br.ridge", "Ridge regression", tracer)
 
 
+@verb()
 def pcr(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
     """Regression on the principal components of the standardised predictors. Step j has the first j."""
     return _path(source, formula, options, "br.pcr", "Principal components regression", principal_components)
 
 
+@verb()
 def pls(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
     """Partial least squares for one response, on standardised predictors. Step j has j components."""
     return _path(source, formula, options, "br.pls", "Partial least squares", partial_least_squares)
 
 
-def _path(source: Any, formula: str | None, options: Options, verb: str, title: str, tracer: Tracer) -> Path:
+def _path(source: Any, formula: str | None, options: Options, name: str, title: str, tracer: Tracer) -> Path:
     if options.get("groups"):
         raise ModelError(
-            f"{verb} treats each column alone, so it takes no groups=. Use br.fit or br.subsets."
+            f"{name} treats each column alone, so it takes no groups=. Use br.fit or br.subsets."
         )
-    traced = Traced.of(problem_for(source, formula, options, verb, lambda design: design), tracer)
+    traced = Traced.of(problem_for(source, formula, options, name, lambda design: design), tracer)
     for message in traced.warnings():
         warn(message)
     return Path(traced, title)

@@ -21,7 +21,7 @@ from bigreg.models.least_squares.surface.surface import Surface
 from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import figures
 from bigreg.options import require_confidence
-from bigreg.passes.plan import Options
+from bigreg.passes.options import Options, verb
 from bigreg.report.document import Printable, Summary
 
 
@@ -94,6 +94,7 @@ class ResponseSurface(Printable):
         return Summary.of(surface_sections(self._model, self._surface, self.coefficients, self.notes))
 
 
+@verb()
 def response_surface(
     source: Any,
     formula: str | None = None,

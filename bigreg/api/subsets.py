@@ -16,9 +16,10 @@ from bigreg.models.least_squares.search.subsets import (
     forced_terms,
     subset_warnings,
 )
-from bigreg.passes.plan import Options
+from bigreg.passes.options import Options, verb
 
 
+@verb()
 def subsets(
     source: Any,
     formula: str | None = None,

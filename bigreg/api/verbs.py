@@ -10,15 +10,17 @@ from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.methods import Methods, blocks_of, wants_holdout
 from bigreg.moments.gather import moments_for
 from bigreg.options import require_confidence
-from bigreg.passes.plan import Options
+from bigreg.passes.options import Options, verb
 
 
+@verb()
 def accumulate(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Moments:
     """Read the source once, and keep what any regression on these terms needs."""
     moments, design = moments_for(unwrapped(source), formula, options, keep_holdout=True)
     return Moments(moments.narrowed(design))
 
 
+@verb()
 def fit(
     source: Any,
     formula: str | None = None,
@@ -27,10 +29,23 @@ def fit(
     confidence: float = 0.95,
     **options: Unpack[Options],
 ) -> Fit:
-    """Fit a linear regression, reading the source once.
+    """Fit a linear regression by least squares, reading the source once.
 
-    `source` is a path, glob, frame, Arrow data, database table or `Moments`. `method` is None, which keeps
-    every term, a name such as "stepwise", an object such as `Stepwise(p_in=0.01)`, or a list of blocks.
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+        method: How to choose among the terms: a name such as "stepwise", an object such as
+            `br.Stepwise(p_in=0.01)`, or a list of those, run as blocks. None keeps every term.
+        confidence: The level of every confidence and prediction limit.
+
+    Returns:
+        A `Fit`. Print it for the main tables.
+
+    Example:
+        >>> import bigreg as br
+        >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+        >>> fit.coefficients["estimate"].round(3).to_list()
+        [-57.988, 4.708, 0.339]
     """
     blocks = blocks_of(method)
     require_confidence(confidence)

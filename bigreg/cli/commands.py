@@ -13,11 +13,11 @@ import polars as pl
 import bigreg as br
 from bigreg.api.moments import unwrapped
 from bigreg.errors import listed, printable
-from bigreg.models.least_squares.residuals.formulas import PREDICTIONS, outputs
+from bigreg.models.result import model_of
 from bigreg.report.document import Field, Summary, Table, count, fraction, statistic
 from bigreg.report.suffix import require_html_name
-from bigreg.scoring.augment import write_augmented
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.augment import write_rows
+from bigreg.scoring.rescan import Rescan
 from bigreg.sources.names import suffix_of
 from bigreg.sources.paths import file_at
 from bigreg.sources.writing import sink_of
@@ -97,12 +97,11 @@ def predict(options: Namespace) -> None:
     saved = br.load(options.model)
     if (output := file_at(options.output)).is_same(file_at(options.model)):
         raise br.DataError(f"cannot write {output.name}: it is the source of the model. Choose another name.")
-    model = (saved if isinstance(saved, br.Fit) else br.fit(saved))._model
-    reading = Reading.for_prediction(model, _source(options))
-    reading.origin = reading.origin._replace(progress=options.progress)
-    write_augmented(
-        reading, outputs(model, PREDICTIONS, options.prefix), options.output, None, options.escape_formulas
-    )
+    model = model_of(saved if isinstance(saved, br.Result) else br.fit(saved))
+    rescan = Rescan.for_prediction(model, _source(options))
+    rescan.origin = rescan.origin._replace(progress=options.progress)
+    outputs = model.predictor.outputs(model.predictor.predictions, options.prefix)
+    write_rows(rescan, outputs, options.output, None, options.escape_formulas)
 
 
 def subsets(options: Namespace) -> None:

@@ -20,9 +20,9 @@ from bigreg.moments.reducer import FoldSums
 from bigreg.moments.substitution import observed_means, substituted
 from bigreg.moments.sums import Sums
 from bigreg.numerics.arrays import Floats
-from bigreg.passes.plan import Origin
 from bigreg.passes.rows import LARGEST, Counts
 from bigreg.passes.rules import RowRules
+from bigreg.passes.scan import Origin
 from bigreg.sources.base import Source
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import File, StorageOptions
@@ -80,6 +80,17 @@ class Accumulation:
         pairs = self.totals.pairs
         return pairs.select(column_keys) if pairs else Pairs.of_sums(self.sums.select(column_keys)), names
 
+    def marginals(self, columns: Sequence[ColumnKey]) -> tuple[Floats, Floats, Floats]:
+        """Of each column, the weight of the rows that have it, its mean, and its spread about that."""
+        if pairs := self.totals.pairs:
+            pairs = pairs.select(columns)
+            weight, mean, squares = (m.diagonal() for m in (pairs.weight, pairs.mean, pairs.squares))
+        else:
+            sums = self.sums.select(columns)
+            weight, mean = np.full(len(columns), sums.stats.weight), sums.stats.mean
+            squares = np.einsum("ij,ij->j", sums.factor, sums.factor)
+        return weight, mean, np.sqrt(squares / weight)
+
     @property
     def notes(self) -> list[str]:
         return [*self.remarks, *describe.row_notes(self.totals.counts, self.rules)]
@@ -109,7 +120,7 @@ class Accumulation:
 
     @cached_property
     def substitutes(self) -> Floats:
-        """What stands in for a missing value of each of the design's parts."""
+        """What stands in for a missing value of each of the design's products."""
         return observed_means(self._raw_sums, [ColumnKey(key) for key in self.design.products])
 
     def _filled(self, sums: Sums) -> Sums:

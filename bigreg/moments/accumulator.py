@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bigreg.formula.design import ColumnKey
-from bigreg.moments import conditioning
 from bigreg.moments.block import Block, Layout
+from bigreg.moments.identities import identities
 from bigreg.moments.sums import ColumnStats, Sums, spread
+from bigreg.numerics import factors
 from bigreg.numerics.arrays import Floats
 
 SMALL_WORK = 50_000
@@ -31,10 +32,10 @@ class CrossProducts(NamedTuple):
         return cls(sums.column_keys, sums.stats, matrix, matrix.diagonal())
 
     def is_safe(self) -> bool:
-        return conditioning.is_safe(self.matrix, self.squares, conditioning.identities(self.column_keys))
+        return factors.is_safe(self.matrix, self.squares, identities(self.column_keys))
 
     def sums(self) -> Sums:
-        factor = conditioning.factor_of(self.matrix, self.squares, conditioning.identities(self.column_keys))
+        factor = factors.factor_of(self.matrix, self.squares, identities(self.column_keys), rounding=None)
         return Sums(self.column_keys, self.stats, factor)
 
     def merge(self, other: CrossProducts) -> CrossProducts:
@@ -59,6 +60,8 @@ class CrossProducts(NamedTuple):
 
 
 class Accumulator:
+    """The running moments of one set of rows."""
+
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._total: Sums | CrossProducts = Sums.empty()
@@ -68,6 +71,17 @@ class Accumulator:
             self._layout.check_width({*self._total.column_keys, *block.column_keys})
         products = self._with_products(block)
         self._total = products or self.result() + Sums(block.column_keys, *block.by_reflections())
+
+    def merge(self, other: Accumulator) -> Accumulator:
+        """Take in the other's rows."""
+        ours, theirs = self._total, other._total
+        if isinstance(ours, CrossProducts) and isinstance(theirs, CrossProducts):
+            self._layout.check_width({*ours.column_keys, *theirs.column_keys})
+            if (merged := ours.merge(theirs)).is_safe():
+                self._total = merged
+                return self
+        self._total = self.result() + other.result()
+        return self
 
     @property
     def width(self) -> int:

@@ -6,18 +6,18 @@ import threading
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from bigreg.design.rows import Table
 from bigreg.design.values import combine
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Design, too_many_columns
 from bigreg.moments.sums import ColumnStats, two_sum
-from bigreg.numerics.arrays import Floats, Indices
+from bigreg.numerics.arrays import Floats
 from bigreg.numerics.factors import triangular
-from bigreg.numerics.kernels import STRIP, gram, upper_triangle
-from bigreg.passes.rows import Table, UsedRows
+from bigreg.numerics.kernels import STRIP, Indicators, add_cross_products, symmetric
+from bigreg.passes.rows import UsedRows
 
 CHUNK_VALUES = 180_000
 """Small enough to stay in cache, large enough that Python's share is slight."""
@@ -29,27 +29,17 @@ _scratch = threading.local()
 
 
 def gap_key(part: str) -> ColumnKey:
-    """The indicator of a part's missing values, from which mean substitution is worked out afterwards."""
+    """The indicator of a product's missing values, from which mean substitution is worked out afterwards."""
     return ColumnKey(f"missing {part}")
-
-
-class Indicators(NamedTuple):
-    """The cells of one family. Each row is in exactly one, so they are never laid out unless QR needs it."""
-
-    columns: slice
-    index: Indices  # type: ignore[assignment]
-    values: Floats | None
-
-    @property
-    def width(self) -> int:
-        return self.columns.stop - self.columns.start
 
 
 @dataclass
 class Block:
+    """Fitted rows with a column for every level that they have, as the first pass knows no coding yet."""
+
     column_keys: tuple[ColumnKey, ...]
     dense: Table
-    """The first of the cells."""
+    """The values of the leading, numeric columns."""
 
     indicators: list[Indicators]
     size: int
@@ -76,10 +66,9 @@ class Block:
         width = len(self.dense) + 1
         raw = np.zeros((len(self.column_keys) + 1,) * 2)
         for rows, chunk in self._chunks(shift, width, CHUNK_VALUES):
-            raw[:width, :width] += gram(chunk)
-            if self.indicators:
-                self._add_indicators(raw, rows, chunk)
-        raw = np.where(upper_triangle(len(raw)), raw, raw.T)
+            indicators = [one.take(rows) for one in self.indicators]
+            add_cross_products(raw, chunk, indicators, None if self.weights is None else chunk[0])
+        raw = symmetric(raw)
         weight, totals = raw[0, 0], raw[0, 1:]
         offset = totals / weight
         return (
@@ -88,31 +77,15 @@ class Block:
             raw.diagonal()[1:],
         )
 
-    def _add_indicators(self, raw: Floats, rows: slice, chunk: Floats) -> None:
-        products = raw[1:, 1:]
-        scaled = [chunk[0] if f.values is None else chunk[0] * f.values[rows] for f in self.indicators]
-        for i, column_set in enumerate(self.indicators):
-            index, plain = column_set.index[rows], column_set.values is None and self.weights is None
-            for j, column in enumerate(chunk):
-                sums = np.bincount(index, column if plain else column * scaled[i], column_set.width)
-                raw[j, 1:][column_set.columns] += sums
-            own = np.arange(column_set.columns.start, column_set.columns.stop)
-            products[own, own] += np.bincount(index, scaled[i] ** 2, column_set.width)
-            for other, values in zip(self.indicators[:i], scaled, strict=False):
-                joint = other.index[rows] * column_set.width + index
-                sums = np.bincount(joint, values * scaled[i], other.width * column_set.width)
-                products[other.columns, column_set.columns] += sums.reshape(other.width, column_set.width)
-
     def by_reflections(self) -> tuple[ColumnStats, Floats]:
         """The triangular factor by Householder QR. Its first column, the root weights, centres the rest."""
         shift = self.shift_near(self.own_centre())
         factors = []
         for rows, chunk in self._chunks(shift, len(self.column_keys) + 1, QR_VALUES):
             chunk[len(self.dense) + 1 :] = 0
-            for column_set in self.indicators:
-                values = chunk[0] if column_set.values is None else chunk[0] * column_set.values[rows]
-                chunk[1 + column_set.columns.start + column_set.index[rows], np.arange(chunk.shape[1])] = (
-                    values
+            for start, _, index, values in (one.take(rows) for one in self.indicators):
+                chunk[start + index, np.arange(len(index))] = (
+                    chunk[0] if values is None else chunk[0] * values
                 )
             factors.append(triangular(chunk.T))
             if len(factors) > 1 and len(factors) * len(chunk) > chunk.shape[1]:
@@ -156,11 +129,10 @@ def _buffer(size: int) -> Floats:
 
 
 class Layout:
-    """How a design's parts and levels become cells."""
+    """Lays out a design's products and levels as columns."""
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._positions = {key: position for position, key in enumerate(design.products)}
         column_sets = set(design.column_sets)
         self.dense = tuple(ColumnKey(key) for key in design.products if ColumnSet(key) in column_sets)
         self._column_sets = [column_set for column_set in design.column_sets if column_set.categoricals]
@@ -181,10 +153,8 @@ class Layout:
             index, combinations = combine([rows.codes[key] for key in column_set.categoricals])
             if len(column_keys) + len(combinations) > MAX_COLUMNS + 1:
                 raise self._too_wide(column_set)
-            values = rows.products[self._positions[column_set.product]] if column_set.product else None
-            indicators.append(
-                Indicators(slice(len(column_keys), len(column_keys) + len(combinations)), index, values)
-            )
+            values = rows.product(column_set.product) if column_set.product else None
+            indicators.append(Indicators(1 + len(column_keys), len(combinations), index, values))
             column_keys += tuple(
                 ColumnKey(column_set.product, tuple(zip(column_set.categoricals, c, strict=True)))
                 for c in combinations
@@ -205,6 +175,7 @@ class Layout:
             return too_many_columns("there are too many terms and responses.")
         name = ":".join(self._design.categoricals[key].name for key in widest.categoricals)
         return too_many_columns(
-            f"{quoted(name)} has too many levels. Leave it out if it is an identifier, "
-            "group its rare levels, or fit by it with br.fit_by."
+            f"{quoted(name)} has too many levels. If it is an identifier, leave it out, as in "
+            f'"y ~ . - id". If it should hold numbers, make it numeric. Otherwise group its rare levels, '
+            f"or fit each level apart with br.fit_by(..., by={quoted(name.partition(':')[0])})."
         )

@@ -12,8 +12,9 @@ from bigreg.formula.design import INTERCEPT, ColumnKey, Design, Term, plain
 from bigreg.moments.reducer import FoldSums
 from bigreg.moments.sums import ColumnStats, Sums
 from bigreg.numerics.arrays import Floats
-from bigreg.numerics.factors import exact_root
+from bigreg.numerics.factors import factor_of
 from bigreg.passes.rows import Counts
+from bigreg.passes.scan import Origin, Scan
 from bigreg.sources.opening import open_source
 
 Vector = Mapping[str, float] | Sequence[float] | Floats
@@ -100,7 +101,8 @@ def _as_frame(matrix: Any) -> Any:
         except (pl.exceptions.PolarsError, TypeError, ValueError):
             raise DataError("the columns of the matrix must be named lists of one length.") from None
     source = open_source(matrix)
-    frame = pl.concat([pl.DataFrame(schema=source.schema), *source.batches(list(source.schema))])
+    scan = Scan(Origin.of(source, progress=False), source, list(source.schema), lambda batch, _: batch)
+    frame = pl.concat([pl.DataFrame(schema=source.schema), *scan.map(lambda batch: batch)])
     index = getattr(matrix, "index", None)
     # pandas keeps the rows' names outside the columns.
     if not callable(index) and index is not None and {*map(str, index)} == {*frame.columns}:
@@ -207,7 +209,7 @@ def _summed(
             "no data could have this matrix: it is not positive semi-definite. Check it for a misprint, "
             "or leave out a column that the others nearly determine."
         )
-    factor = exact_root(products, squares, 1e-13 if uncentred is None else 1e-14)
+    factor = factor_of(products, squares, None, 1e-13 if uncentred is None else 1e-14)
     variables = [plain(name) for name in names]
     unknown = np.full(len(names), np.nan)
     stats = ColumnStats(rows, n, weight, mean, np.zeros(len(names)), unknown, unknown)

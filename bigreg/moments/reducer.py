@@ -1,25 +1,19 @@
-"""Everything that one pass gathers, while it runs and when it is done."""
+"""The reducer of the first pass, and its result."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-import polars as pl
-from numpy.typing import NDArray
-
-from bigreg.design.values import Codes, codes_of
+from bigreg.design.rows import Rows
 from bigreg.errors import BigregError, DataError, ModelError, quoted
 from bigreg.formula.design import ColumnKey, Level, Variable
 from bigreg.moments.accumulator import Accumulator
 from bigreg.moments.block import Layout
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.sums import Sums
-from bigreg.numerics.arrays import Indices
-from bigreg.passes.rows import Counts, RowReader, Rows
+from bigreg.passes.rows import Counts, RowReader
 from bigreg.passes.rules import MAX_FOLDS
 
 Data = TypeVar("Data", Sums, Pairs)
@@ -27,6 +21,8 @@ Data = TypeVar("Data", Sums, Pairs)
 
 @dataclass(frozen=True, eq=False)
 class FoldSums:
+    """The sums of the fitted rows in each fold, and of the held-out rows, with the count of rows."""
+
     counts: Counts = field(default_factory=Counts)
     folds: Mapping[Level | None, Sums] = field(default_factory=dict)
     """Without folds, the one key is None."""
@@ -44,11 +40,13 @@ class FoldSums:
         return FoldSums(
             self.counts + other.counts,
             folds,
-            self.pairs + other.pairs if self.pairs and other.pairs else self.pairs or other.pairs,
+            _both(self.pairs, other.pairs),
             self.holdout + other.holdout if self.holdout and other.holdout else None,
         )
 
     def keeping(self, wanted: Callable[[ColumnKey], bool]) -> FoldSums:
+        """With only the wanted columns."""
+
         def narrowed(data: Data) -> Data:
             return data.select([column_key for column_key in data.column_keys if wanted(column_key)])
 
@@ -60,95 +58,80 @@ class FoldSums:
         )
 
 
-class MomentsReducer:
-    def __init__(self, reader: RowReader, layout: Layout, keep_holdout: bool) -> None:
-        self._reader = reader
-        self._layout = layout
-        self._counts = Counts()
-        self._folds: dict[Level | None, Accumulator] = defaultdict(lambda: Accumulator(layout))
-        self._pairs: Pairs | None = None
-        self._holdout = Accumulator(layout) if keep_holdout and reader.rules.missing != "pairwise" else None
+@dataclass
+class RunningSums:
+    """`FoldSums` while rows are still being added."""
 
-    def add_batch(self, batch: pl.DataFrame, start: int) -> None:
-        self.add(self._reader.read(batch, start), fold_codes(self._reader, batch, start))
-
-    def add(self, rows: Rows, folds: Codes | None) -> None:
-        if folds is None:
-            self._add_fitted(rows, None)
-        else:
-            for code, members in runs(rows, folds.index):
-                self._add_fold(members, folds.levels[code] if code >= 0 else None)
-        if self._holdout and rows.chosen is not None and not rows.chosen.all():
-            try:
-                fitted, _ = self._reader.fitted(rows._replace(chosen=~rows.chosen))
-                if fitted:
-                    self._holdout.add(self._layout.block(fitted))
-            except BigregError:
-                # Rows are often held out because they are unusable, which must not stop the fit.
-                self._holdout = None
-
-    def _add_fold(self, rows: Rows, fold: Level | None) -> None:
-        self._add_fitted(rows, fold)
-        column = self._reader.rules.folds
-        if isinstance(column, Variable) and None in self._folds:
-            raise DataError(
-                f"the fold column {quoted(column.name)} is missing on a row that is to be fitted."
-            )
-        if isinstance(column, Variable) and len(self._folds) > MAX_FOLDS:
-            raise ModelError(f"the fold column {quoted(column.name)} has more than {MAX_FOLDS} values.")
-
-    def _add_fitted(self, rows: Rows, fold: Level | None) -> None:
-        fitted, counts = self._reader.fitted(rows)
-        self._counts += counts
-        if fitted and self._reader.rules.missing == "pairwise":
-            pairs = Pairs.of_rows(self._layout.dense, fitted)
-            self._pairs = self._pairs + pairs if self._pairs else pairs
-        elif fitted:
-            self._folds[fold].add(self._layout.block(fitted))
+    counts: Counts = field(default_factory=Counts)
+    folds: dict[Level | None, Accumulator] = field(default_factory=dict)
+    pairs: Pairs | None = None
+    holdout: Accumulator | None = None
 
     @property
     def size(self) -> int:
         """How many values its matrices hold."""
-        return sum(accumulator.width**2 for accumulator in self._folds.values())
+        return sum(accumulator.width**2 for accumulator in self.folds.values())
 
     def result(self) -> FoldSums:
-        folds = {key: accumulator.result() for key, accumulator in self._folds.items()}
-        return FoldSums(self._counts, folds, self._pairs, self._holdout.result() if self._holdout else None)
+        folds = {key: accumulator.result() for key, accumulator in self.folds.items()}
+        return FoldSums(self.counts, folds, self.pairs, self.holdout.result() if self.holdout else None)
 
 
-def fold_codes(reader: RowReader, batch: pl.DataFrame, start: int) -> Codes | None:
-    folds = reader.rules.folds
-    if isinstance(folds, Variable):
-        return codes_of(folds.nodes[0], batch)
-    if folds is None:
-        return None
-    return Codes(hashed_folds(start, batch.height, folds, reader.rules.seed), list(range(folds)))
+class MomentsReducer:
+    """Sums the weighted means and cross-products of a design's columns."""
+
+    in_order = False
+
+    def __init__(self, reader: RowReader, keep_holdout: bool = False) -> None:
+        self._reader, self._layout = reader, Layout(reader.design)
+        self._keep_holdout = keep_holdout and reader.rules.missing != "pairwise"
+
+    def empty(self) -> RunningSums:
+        return RunningSums(holdout=Accumulator(self._layout) if self._keep_holdout else None)
+
+    def add(self, sums: RunningSums, rows: Rows, /) -> RunningSums:
+        if rows.folds is None:
+            self._add_fitted(sums, rows, None)
+        else:
+            for code, members in rows.split(rows.folds.index):
+                self._add_fitted(sums, members, rows.folds.levels[code] if code >= 0 else None)
+                self._check_folds(sums)
+        if sums.holdout and rows.chosen is not None and not rows.chosen.all():
+            try:
+                if used := self._reader.fitted(rows._replace(chosen=~rows.chosen))[0]:
+                    sums.holdout.add(self._layout.block(used))
+            except BigregError:
+                # Rows are often held out because they are unusable, which must not stop the fit.
+                sums.holdout = None
+        return sums
+
+    def merge(self, sums: RunningSums, other: RunningSums, /) -> RunningSums:
+        for fold, theirs in other.folds.items():
+            sums.folds[fold] = sums.folds[fold].merge(theirs) if fold in sums.folds else theirs
+        self._check_folds(sums)
+        holdout = sums.holdout and other.holdout and sums.holdout.merge(other.holdout)
+        return RunningSums(sums.counts + other.counts, sums.folds, _both(sums.pairs, other.pairs), holdout)
+
+    def _add_fitted(self, sums: RunningSums, rows: Rows, fold: Level | None) -> None:
+        used, counts = self._reader.fitted(rows)
+        sums.counts += counts
+        if used and self._reader.rules.missing == "pairwise":
+            sums.pairs = _both(sums.pairs, Pairs.of_rows(self._layout.dense, used))
+        elif used:
+            if fold not in sums.folds:
+                sums.folds[fold] = Accumulator(self._layout)
+            sums.folds[fold].add(self._layout.block(used))
+
+    def _check_folds(self, sums: RunningSums) -> None:
+        if not isinstance(column := self._reader.rules.folds, Variable):
+            return
+        if None in sums.folds:
+            raise DataError(
+                f"the fold column {quoted(column.name)} is missing on a row that is to be fitted."
+            )
+        if len(sums.folds) > MAX_FOLDS:
+            raise ModelError(f"the fold column {quoted(column.name)} has more than {MAX_FOLDS} values.")
 
 
-def hashed_folds(start: int, size: int, count: int, seed: int) -> Indices:
-    """Folds by SplitMix64 of the row number, so they depend on neither batches nor library versions."""
-    origin = _mixed(np.array([seed % 2**64], np.uint64))
-    state = origin + np.arange(start + 1, start + size + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    return (((_mixed(state) >> 32) * count) >> 32).astype(np.intp)
-
-
-def _mixed(state: NDArray[Any]) -> NDArray[Any]:
-    state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> 31)
-
-
-def sorted_runs(index: Indices) -> tuple[Indices, list[tuple[int, slice]]]:
-    """An order that brings equal codes together, keeping the rows' order, and each code's run in it."""
-    # NumPy sorts 16-bit integers in linear time.
-    order = np.argsort(index.astype(np.int16) if index.max() < 2**15 else index, kind="stable")
-    sizes = np.bincount(index + 1)
-    stops = np.cumsum(sizes).tolist()
-    present = np.flatnonzero(sizes).tolist()
-    return order, [(code - 1, slice(stops[code] - int(sizes[code]), stops[code])) for code in present]
-
-
-def runs(rows: Rows, index: Indices) -> Iterator[tuple[int, Rows]]:
-    order, spans = sorted_runs(index)
-    ordered = rows.take(order, scattered=True)
-    return ((code, ordered.take(span)) for code, span in spans)
+def _both(first: Pairs | None, second: Pairs | None) -> Pairs | None:
+    return first + second if first and second else first or second

@@ -2,76 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, cast
 
 import polars as pl
 
-from bigreg.errors import BigregError, DataError, ModelError, listed, quoted, suggestion
-from bigreg.formula.design import Design, Level, Variable
-from bigreg.formula.expressions import Selection
-from bigreg.formula.request import Columns, Request, categorical_columns, check_types, design_on
-from bigreg.passes.progress import with_progress
+from bigreg.design.rows import Rows
+from bigreg.errors import BigregError, ModelError, listed, quoted
+from bigreg.formula.design import Design, Variable
+from bigreg.formula.request import Columns, categorical_columns, check_types, design_on
+from bigreg.passes.options import Options, RowOptions, request_of
 from bigreg.passes.rows import RowReader
-from bigreg.passes.rules import Condition, Missing, RowRules, columns_read, single_variable
+from bigreg.passes.rules import Condition, RowRules, columns_read, single_variable
+from bigreg.passes.scan import Origin, Scan
 from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource
 from bigreg.sources.opening import open_source
 from bigreg.sources.storage import StorageOptions
 
 
-class Options(TypedDict, total=False):
-    """The options that every verb takes. docs/api.md describes them."""
-
-    y: Selection | None
-    x: Selection | None
-    intercept: bool | None
-    levels: Mapping[str, Sequence[Level]] | None
-    groups: Mapping[str, Sequence[str]] | None
-    hierarchy: bool | None
-    case_weight: str | pl.Expr | None
-    reg_weight: str | pl.Expr | None
-    fit_on: str | pl.Expr | None
-    missing: Missing
-    folds: str | pl.Expr | int | None
-    seed: int
-    progress: bool | None
-    pushdown: bool | None
-    storage_options: StorageOptions | None
-
-
-def request_of(formula: str | None, options: Options) -> Request:
-    for name in options:
-        if name in ("weights", "weight", "sample_weight"):
-            raise ModelError(
-                f"{name}= does not say which kind. Use case_weight= if a row stands for that many cases, "
-                "or reg_weight= if a row's variance is σ² over the weight."
-            )
-        if name not in Options.__annotations__:
-            raise ModelError(
-                f"there is no option {quoted(name)}. {suggestion(name, Options.__annotations__)}"
-            )
-    shaping: dict[str, Any] = {f.name: options.get(f.name) for f in fields(Request) if f.name != "formula"}
-    return Request(formula, **shaping)
-
-
-class Origin(NamedTuple):
-    """Where the rows were read, and the state that they were in."""
-
-    source: Source
-    fingerprint: Hashable
-    progress: bool | None
-
-    def check(self) -> None:
-        if self.source.fingerprint() != self.fingerprint:
-            raise DataError(f"{self.source.name} has changed since the fit began to read it. Fit again.")
-
-
 @dataclass(frozen=True)
 class Plan:
+    """What a fit is to read: the source, the design on its columns, and the rules for its rows."""
+
     origin: Origin
     source: Source
     """The origin's source, with whatever `fit_on` added to it."""
@@ -94,13 +50,12 @@ class Plan:
 
     @property
     def columns(self) -> list[str]:
-        return columns_read(*self.reader.variables, *self.rules.variables, *self.by)
+        return list(dict.fromkeys([*self.reader.columns, *columns_read(*self.by)]))
 
-    def batches(self) -> Generator[pl.DataFrame, None, None]:
-        yield from with_progress(
-            self.source.batches(self.columns), self.source, self.origin.progress, "Reading"
-        )
-        self.origin.check()
+    def scan(self) -> Scan[Rows]:
+        """A pass that gives every row, fitted or not."""
+        width, numbered = len(self.design.products), isinstance(self.rules.folds, int)
+        return Scan(self.origin, self.source, self.columns, self.reader.read, width, numbered=numbered)
 
     @property
     def notes(self) -> list[str]:
@@ -121,10 +76,12 @@ class Plan:
 def make_plan(
     data: Any,
     formula: str | None,
-    options: Options,
+    given: RowOptions,
     by: Sequence[str | pl.Expr] = (),
     keep_holdout: bool = False,
 ) -> Plan:
+    """Open the data and check the formula and the options against its columns. Reads no rows."""
+    options = cast(Options, given)
     request, pushdown = request_of(formula, options), options.get("pushdown")
     if not isinstance(pushdown, bool | None):
         raise ModelError(f"pushdown= is True, False or None, not {quoted(pushdown)}.")

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from bigreg.design.rows import Rows, Table
 from bigreg.design.values import Codes, codes_of, numbers_of, truth_of
 from bigreg.errors import DataError, quoted
 from bigreg.formula.design import Design, Variable
 from bigreg.numerics.arrays import Floats, Indices, Mask
+from bigreg.passes.folds import hashed_folds
 from bigreg.passes.rules import RowRules, columns_read
 
 LARGEST = 1e100
 """Beyond this, and below its inverse, products of sums of squares leave the range of a float."""
-
-Table = Sequence[Floats] | Floats
-"""An array for each column: a list of the batch's own arrays, or one matrix, which is quicker when short."""
 
 
 @dataclass(frozen=True)
@@ -49,54 +48,9 @@ class Counts:
         )
 
 
-class Rows(NamedTuple):
-    numbers: Any
-    """The number of each row in the source, from 0: a range or an array."""
-
-    products: Table
-    """In the order of `Design.products`."""
-
-    codes: Mapping[str, Codes]
-    case_weight: Floats | None = None
-    reg_weight: Floats | None = None
-    chosen: Mask | None = None
-
-    @property
-    def size(self) -> int:
-        return len(self.numbers)
-
-    @property
-    def weight(self) -> Floats | None:
-        if self.case_weight is None or self.reg_weight is None:
-            return self.reg_weight if self.case_weight is None else self.case_weight
-        return self.case_weight * self.reg_weight
-
-    @property
-    def cases(self) -> float:
-        return float(self.size if self.case_weight is None else self.case_weight.sum())
-
-    def take(self, rows: Indices | slice, scattered: bool = False) -> Rows:
-        if isinstance(rows, slice):
-            numbers = self.numbers[rows]
-            products = (
-                self.products[:, rows]
-                if isinstance(self.products, np.ndarray)
-                else [p[rows] for p in self.products]
-            )
-        else:
-            numbers = rows + self.numbers.start if isinstance(self.numbers, range) else self.numbers[rows]
-            products = np.empty((len(self.products), len(rows)))
-            for column, taken in zip(self.products, products, strict=True):
-                if scattered:
-                    # A read in order brings the column into the cache, which halves the time.
-                    column.max()
-                column.take(rows, out=taken, mode="clip")
-        codes = {key: categorical.take(rows) for key, categorical in self.codes.items()}
-        rest = (None if array is None else array[rows] for array in self[3:])
-        return Rows(numbers, products, codes, *rest)  # type: ignore[arg-type]
-
-
 class UsedRows(NamedTuple):
+    """The rows of a run that go into a fit, with the range of each product."""
+
     rows: Rows
     minimum: Floats
     maximum: Floats
@@ -105,18 +59,22 @@ class UsedRows(NamedTuple):
 
 
 class RowReader:
+    """Turns batches into `Rows`, and applies the rules that say which of them are fitted."""
+
     def __init__(self, design: Design, rules: RowRules, condition: Variable | None) -> None:
         self.design = design
         self.rules = rules
         self.condition = condition
-        self.variables = [*design.variables, *rules.weights, *([condition] if condition else [])]
-        self.columns = columns_read(*self.variables)
+        self.columns = columns_read(*design.variables, *rules.variables, condition)
+        self._positions = {key: position for position, key in enumerate(design.products)}
         self._names = [product.name for product in design.products.values()]
 
     def read(self, batch: pl.DataFrame, start: int) -> Rows:
+        """`start` is the number of the batch's first row."""
         case, reg = self.rules.case_weight, self.rules.reg_weight
         return Rows(
             range(start, start + batch.height),
+            self._positions,
             [numbers_of(product.nodes[0], batch) for product in self.design.products.values()],
             {
                 key: codes_of(categorical.nodes[0], batch)
@@ -125,9 +83,18 @@ class RowReader:
             numbers_of(case.nodes[0], batch) if case else None,
             numbers_of(reg.nodes[0], batch) if reg else None,
             truth_of(self.condition.nodes[0], batch) if self.condition else None,
+            self._folds(batch, start),
+            batch,
         )
 
+    def _folds(self, batch: pl.DataFrame, start: int) -> Codes | None:
+        folds = self.rules.folds
+        if isinstance(folds, int):
+            return Codes(hashed_folds(start, batch.height, folds, self.rules.seed), list(range(folds)))
+        return codes_of(folds.nodes[0], batch) if folds else None
+
     def fitted(self, rows: Rows) -> tuple[UsedRows | None, Counts]:
+        """The rows to fit, if there are any, and what became of the others. Refuses an infinite value."""
         minimum, maximum = _extremes(rows.products)
         gaps = np.flatnonzero(np.isnan(minimum))
         keep, counts = self.mask(rows, gaps)

@@ -3,11 +3,11 @@
 import itertools
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -18,49 +18,29 @@ WIDE = 1_000
 """From this many columns on, one worker with threaded BLAS is as fast and holds one matrix, not several."""
 
 
-class Consumer(Protocol):
-    def add_batch(self, batch: pl.DataFrame, start: int) -> None: ...
-
-
-C = TypeVar("C", bound=Consumer)
 T = TypeVar("T")
 
 
-def numbered(batches: Iterable[pl.DataFrame], start: int) -> Iterator[tuple[pl.DataFrame, int]]:
-    """Each batch that has rows, with the number of its first."""
-    for batch in batches:
-        if batch.height:
-            yield batch, start
-            start += batch.height
-
-
 def worker_count(width: int) -> int:
+    """How many threads to use on a design with this many columns."""
     return 1 if width >= WIDE else min(pl.thread_pool_size(), MAX_WORKERS)
 
 
-def feed(batches: Iterable[pl.DataFrame], make: Callable[[], C], workers: int, start: int) -> list[C]:
-    """Deal the batches to consumers in turn, so that the same batches give the same bits."""
-    consumers = [make() for _ in range(workers)]
-    for _ in in_order(batches, [consumer.add_batch for consumer in consumers], start):
-        pass
-    return consumers
+def in_turn(items: Iterator[Any], workers: Sequence[Callable[[Any], T]]) -> Generator[T, None, None]:
+    """The result for each item, in order. Dealing them out in turn gives the same bits on every run.
 
-
-def in_order(
-    batches: Iterable[pl.DataFrame], workers: list[Callable[[pl.DataFrame, int], T]], start: int = 0
-) -> Iterator[T]:
-    """The result for each batch. Each worker has a thread, unless there is one worker or one batch."""
-    items = numbered(batches, start)
+    Each worker has a thread, unless there is one worker or one item.
+    """
     opening = list(itertools.islice(items, 2))
     if len(opening) < 2 or len(workers) == 1:
-        yield from itertools.starmap(workers[0], _drained(opening, items))
+        yield from map(workers[0], _drained(opening, items))
         return
     threads = [ThreadPoolExecutor(1, "bigreg") for _ in workers]
     turns = itertools.cycle(zip(threads, map(one_blas_thread(), workers), strict=True))
     pending: deque[Future[T]] = deque()
     try:
         for (thread, work), item in zip(turns, _drained(opening, items), strict=False):
-            pending.append(thread.submit(work, *item))
+            pending.append(thread.submit(work, item))
             if len(pending) > len(workers):
                 yield pending.popleft().result()
         while pending:

@@ -13,6 +13,7 @@ import polars as pl
 
 from bigreg.errors import printable
 from bigreg.formula.tokens import display_width
+from bigreg.options import checked_members
 from bigreg.report.console import for_console
 
 WIDTH = 80
@@ -211,7 +212,11 @@ class Summary(str):
 
 
 class Printable:
-    """A result that shows as its summary."""
+    """A result that shows as its summary, and whose methods explain a keyword that they do not take."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        checked_members(cls)
 
     def summary(self) -> Summary:
         raise NotImplementedError

@@ -1,57 +1,93 @@
-"""Proof that a second pass saw the rows that were fitted."""
+"""Proof that a later pass saw the rows that were fitted: their count, their means and a checksum."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigreg.models.least_squares.solution import Solution
+from bigreg.errors import DataError, printable, quoted
+from bigreg.formula.design import ColumnKey
+from bigreg.moments.accumulation import Accumulation
+from bigreg.scoring.predictor import Predictor
 from bigreg.scoring.variables import RowVariables
 
 
-@dataclass(frozen=True)
-class Audit:
+class Seen(NamedTuple):
+    """What a pass has seen so far."""
+
     read: int = 0
     used: int = 0
     sums: Any = 0.0
-    """Weighted sums of each predictor and the response, about their centres."""
+    """Weighted sums of each predictor about its centre, and of the response about its mean."""
 
-    sse: float = 0.0
+    squares: float = 0.0
 
-    @classmethod
-    def of(cls, scored: RowVariables, solution: Solution) -> Audit:
-        weight, counted = scored.rows.weight, scored.counted
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """The proof of a pass with a fitted model."""
+
+    moments: Accumulation
+    predictor: Predictor
+    source_name: str
+    own: bool
+    """Whether this is the fit's own source, which must still have as many rows."""
+
+    whole: bool
+    """Whether another source must have all the fitted rows, and not only some."""
+
+    y_mean: float
+    in_order = False
+
+    def empty(self) -> Seen:
+        return Seen()
+
+    def add(self, seen: Seen, variables: RowVariables, /) -> Seen:
+        weight, counted, checksum = variables.rows.weight, variables.counted, self.predictor.checksum
         weights = counted.astype(np.float64) if weight is None else np.where(counted, weight, 0.0)
-        y, resid = scored["y"] - solution.problem.centre[solution.problem.y], scored["resid"]
-        if not scored.fitted.all():
-            y, resid = np.nan_to_num(y), np.where(scored.fitted, resid, 0.0)
-        sums = np.append(scored.centred @ weights, y @ weights)
-        return cls(scored.rows.size, int(np.count_nonzero(counted)), sums, float((resid * weights) @ resid))
-
-    def __add__(self, other: Audit) -> Audit:
-        return Audit(
-            self.read + other.read, self.used + other.used, self.sums + other.sums, self.sse + other.sse
+        y = variables["y"] - self.y_mean
+        predictors = variables.block.sums(weights)[self.predictor.coding.design.intercept :]
+        sums = np.append(predictors, (y if variables.all_fitted else np.nan_to_num(y)) @ weights)
+        values = variables.on_fitted(variables[checksum.variable]) if checksum else weights
+        own = Seen(
+            variables.rows.size, int(np.count_nonzero(counted)), sums, float((values * weights) @ values)
         )
+        return self.merge(seen, own)
 
-    def difference(self, solution: Solution) -> str | None:
-        """How these rows differ from all the fitted ones, if they do."""
-        problem = solution.problem
-        if self.used != (used := problem.moments.counts.used):
-            return f"it has {self.used:,} rows to fit, and the fit had {used:,}"
-        pairs, columns = problem.moments.totals.pairs, [*solution.kept, problem.y]
-        at = problem.stats
-        weight = pairs.select(problem.data.column_keys).weight.diagonal()[columns] if pairs else at.weight
-        gaps = np.abs(self.sums / weight - (at.mean - problem.centre)[columns])
-        slack = (1e-9 * np.sqrt(problem.squares) + 1e-13 * problem.sizes)[columns] / math.sqrt(at.weight)
-        if (moved := ~(gaps <= slack)).any():
-            return f'the mean of "{problem.names[columns[int(moved.argmax())]]}" is not what it was'
-        rounding = 1e-12 * (problem.sizes[columns] @ np.append(np.abs(solution.slopes), 1))
-        if (
-            not pairs
-            and abs(math.sqrt(self.sse) - math.sqrt(solution.sse)) > 1e-8 * math.sqrt(solution.sse) + rounding
-        ):
-            return "the residual sum of squares is not what it was"
+    def merge(self, seen: Seen, other: Seen, /) -> Seen:
+        return Seen._make(a + b for a, b in zip(seen, other, strict=True))
+
+    def verify(self, seen: Seen, /) -> None:
+        if seen.used < self.moments.counts.used and not self.own and not self.whole:
+            return
+        if difference := self._difference(seen):
+            advice = "Fit again." if self.own else "For new rows, pass held_out=True."
+            raise DataError(
+                f"{self.source_name} is not the data that were fitted: {printable(difference)}. {advice}"
+            )
+
+    def _difference(self, seen: Seen) -> str | None:
+        counts, coding, checksum = self.moments.counts, self.predictor.coding, self.predictor.checksum
+        if self.own and seen.read != counts.read:
+            return f"it has {seen.read:,} rows, and had {counts.read:,}"
+        if seen.used != counts.used:
+            return f"it has {seen.used:,} rows to fit, and the fit had {counts.used:,}"
+        columns = [*coding.columns, ColumnKey(coding.design.responses[0].key)]
+        weight, mean, spread = self.moments.marginals(columns)
+        offset = mean - np.append(coding.centre, self.y_mean)
+        slack = 1e-9 * np.hypot(spread, offset) + 1e-13 * np.abs(mean)
+        if (moved := ~(np.abs(seen.sums / weight - offset) <= slack)).any():
+            return f"the mean of {quoted(self._name(columns[int(moved.argmax())]))} is not what it was"
+        if checksum and not abs(math.sqrt(seen.squares) - checksum.norm) <= checksum.slack:
+            return f"{checksum.description} is not what it was"
         return None
+
+    def _name(self, column: ColumnKey) -> str:
+        design = self.predictor.coding.design
+        names = [design.products[column.product].name] if column.product else []
+        return ":".join(
+            [*names, *(f"{design.categoricals[key].name}[{level}]" for key, level in column.levels)]
+        )

@@ -1,83 +1,115 @@
-"""The input rows with new columns, lazily."""
+"""The input rows with new columns: as a lazy frame, a Spark DataFrame, a file or a table."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
+
 import polars as pl
 
-from bigreg.errors import DataError, listed
-from bigreg.models.least_squares.residuals.formulas import Output
+from bigreg.errors import DataError, listed, quoted, warn
 from bigreg.numerics.arrays import Floats, figures
-from bigreg.scoring.reading import Reading
+from bigreg.passes.scan import Scan
+from bigreg.scoring.predictor import Output
+from bigreg.scoring.rescan import Rescan, Scorable
 from bigreg.scoring.variables import RowVariables
 from bigreg.sources.base import Source
 from bigreg.sources.distributed import DistributedSource
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
-from bigreg.sources.writing import lazy_frame, open_writer
+from bigreg.sources.writing import Writer, lazy_frame, open_writer
 
 
-def augmented(reading: Reading, outputs: Mapping[str, Output]) -> Any:
-    """A LazyFrame, or for Spark's rows a Spark DataFrame."""
-    source = reading.source
-    if not isinstance(source, DistributedSource):
-        reading.source = source.with_lossless_types()
-        return _lazily(reading, outputs, quiet=True)
-    check_names(source, outputs)
-
-    def added(batch: pl.DataFrame) -> pl.DataFrame:
-        scored = reading.score(batch, 0)
-        return pl.DataFrame([figures(name, values_of(scored, output)) for name, output in outputs.items()])
-
-    return source.extended(reading.columns or list(source.schema)[:1], added, list(outputs))
+class _Block(Protocol):
+    @property
+    def batch(self) -> pl.DataFrame: ...
 
 
-def _lazily(reading: Reading, outputs: Mapping[str, Output], quiet: bool) -> pl.LazyFrame:
-    check_names(reading.source, outputs)
+B = TypeVar("B", bound=_Block)
 
-    def batches(columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        def work(scored: RowVariables, batch: pl.DataFrame) -> pl.DataFrame:
-            return pl.DataFrame(
-                {n: figures(n, values_of(scored, outputs[n])) if n in outputs else batch[n] for n in columns}
+
+@dataclass(frozen=True)
+class Augmented(Generic[B]):
+    """The rows of a pass, with the columns `names`, which `values(block, name)` computes."""
+
+    scan: Scan[B]
+    names: Collection[str]
+    values: Callable[[B, str], Floats]
+    own: bool
+    """Whether the rows are the fit's own, which must not have changed."""
+
+    def __post_init__(self) -> None:
+        if clashes := [name for name in self.names if name in self.scan.source.schema]:
+            raise DataError(
+                f"{self.scan.source.name} already has {listed(clashes)}. "
+                'Pass prefix= to augment or write, as in prefix="fit_", or rename what is there.'
             )
 
-        return reading.map(work, [name for name in columns if name not in outputs], quiet)
+    def frame(self) -> Any:
+        """A LazyFrame, or for Spark's rows a Spark DataFrame."""
+        scan, source = self.scan, self.scan.source
+        if isinstance(source, DistributedSource):
+            columns = list(scan.columns) or list(source.schema)[:1]
+            return source.extended(
+                columns, lambda batch: self._columns(scan.read(batch, 0), self.names), [*self.names]
+            )
+        # A bar would break into whatever the user's query prints.
+        quiet = replace(
+            scan, source=source.with_lossless_types(), origin=scan.origin._replace(progress=False)
+        )
+        return self._lazily(quiet, may_stop_early=self.own)
 
-    return lazy_frame(batches, augmented_schema(reading.source, outputs))
+    def store(self, writer: Writer) -> None:
+        """Stream the rows to a writer that was opened on the scan's source."""
+        writer.store(self._lazily(replace(self.scan, source=writer.source), may_stop_early=False))
+
+    def _columns(self, block: B, names: Collection[str]) -> pl.DataFrame:
+        return pl.DataFrame(
+            {n: figures(n, self.values(block, n)) if n in self.names else block.batch[n] for n in names}
+        )
+
+    def _lazily(self, scan: Scan[B], may_stop_early: bool) -> pl.LazyFrame:
+        def batches(names: Sequence[str]) -> Iterator[pl.DataFrame]:
+            if may_stop_early and scan.source.may_have_changed():
+                # A query such as `head` would end before the proof does.
+                scan.reduce()
+            widened = scan.including(name for name in names if name not in self.names)
+            return widened.map(lambda block: self._columns(block, names))
+
+        shown = {name: dtype for name, dtype in scan.source.schema.items() if name not in scan.source.hidden}
+        return lazy_frame(batches, pl.Schema(shown | dict.fromkeys(self.names, pl.Float64())))
 
 
-def write_augmented(
-    reading: Reading,
+def augmented(rescan: Rescan[Scorable], outputs: Mapping[str, Output]) -> Augmented[RowVariables]:
+    """A model's variables beside the rows."""
+    warn_if_unweighted(rescan, outputs)
+    scan = rescan.scan(wide=any(output.coefficient is not None for output in outputs.values()))
+    return Augmented(scan, outputs, lambda variables, name: variables.column(outputs[name]), rescan.own)
+
+
+def write_rows(
+    rescan: Rescan[Scorable],
     outputs: Mapping[str, Output],
     target: PathLike | Source,
     storage: StorageOptions | None,
-    escape_formulas: bool = True,
+    escape_formulas: bool,
 ) -> None:
-    moments = reading.model.problem.moments
+    """Store the augmented rows, all or nothing, anywhere but in their source or in the model's."""
+    rows, moments = augmented(rescan, outputs), rescan.model.moments
     read = [moments.origin.source] if moments.origin else []
-    reading.source, store = open_writer(
-        target, reading.source, reading.columns, read, storage or moments.storage, escape_formulas
-    )
-    store(_lazily(reading, outputs, quiet=False))
-
-
-def check_names(source: Source, outputs: Mapping[str, object]) -> None:
-    if clashes := [name for name in outputs if name in source.schema]:
-        raise DataError(
-            f"{source.name} already has {listed(clashes)}. "
-            'Pass prefix= to augment or write, as in prefix="fit_", or rename what is there.'
+    rows.store(
+        open_writer(
+            target, rescan.source, rescan.reader.columns, read, storage or moments.storage, escape_formulas
         )
+    )
 
 
-def augmented_schema(source: Source, outputs: Mapping[str, object]) -> pl.Schema:
-    shown = {name: dtype for name, dtype in source.schema.items() if name not in source.hidden}
-    return pl.Schema(shown | dict.fromkeys(outputs, pl.Float64()))
-
-
-def values_of(scored: RowVariables, output: Output) -> Floats:
-    if output.coefficient is None:
-        return scored[output.variable]
-    if output.coefficient < 0:
-        return np.full(scored.rows.size, np.nan)
-    return scored[output.variable][output.coefficient]
+def warn_if_unweighted(rescan: Rescan[Scorable], outputs: Mapping[str, Output]) -> None:
+    """Limits for one case need its regression weight, which new rows may lack."""
+    weight, limits = rescan.model.moments.rules.reg_weight, rescan.model.predictor.for_one_case
+    if weight and not rescan.reader.rules.reg_weight and any(o.variable in limits for o in outputs.values()):
+        warn(
+            f"{rescan.source.name} lacks the regression weight {quoted(weight.name)}, so the limits for one "
+            "case are for a weight of 1. Add that column to get each row's own."
+        )

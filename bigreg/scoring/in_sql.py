@@ -1,24 +1,22 @@
-"""The residual variables as SQL expressions: the second back end of `formulas`."""
+"""A model's per-row variables as SQL expressions."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
+
+from bigreg.design.coding import Coding
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import ColumnKey, ColumnSet, Level, Variable, require_expressible
 from bigreg.formula.levels import stored_forms
 from bigreg.formula.nodes import Column, columns_of
-from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.residuals.formulas import (
-    PER_COEFFICIENT,
-    Output,
-    constants,
-    formulas,
-    unit_errors,
-)
 from bigreg.numerics.arrays import Floats
+from bigreg.scoring.predictor import Linear, Output
+from bigreg.scoring.rescan import Scorable
 from bigreg.sql.compiler import Compiler, Sql, Value, joined, present, sql, when
 from bigreg.sql.dialects import Dialect
 
@@ -28,13 +26,13 @@ _FINITE = "CASE WHEN abs({0}) < 1e308 THEN {0} END"
 class RowInSql:
     """What a row holds of a model's variables. Whatever is not finite is NULL."""
 
-    def __init__(self, model: LeastSquaresFit, dialect: Dialect, held_out: bool) -> None:
-        self._moments, self._held_out = model.problem.moments, held_out
+    def __init__(self, model: Scorable, dialect: Dialect, held_out: bool) -> None:
+        self._moments, self._held_out = model.moments, held_out
         self._design, self._rules = self._moments.design, self._moments.rules
-        self._response = model.problem.design.responses[0].key
+        self._response = model.predictor.coding.design.responses[0].key
         self.compiler = Compiler(dialect)
         self._columns: dict[str, Sql] = {}
-        self._parts: dict[str, Sql] = {}
+        self._products: dict[str, Sql] = {}
 
     def _as_stored(self, name: str) -> Sql:
         dialect = self.compiler.dialect
@@ -54,9 +52,9 @@ class RowInSql:
         value = self.compiler.literal(self.compiler.compile(node, self._column))
         return value if isinstance(node, Column) else sql(_FINITE, value)
 
-    def part(self, key: str) -> Sql:
-        if key not in self._parts:
-            self._parts[key] = self._number(self._design.products[key])
+    def product(self, key: str) -> Sql:
+        if key not in self._products:
+            self._products[key] = self._number(self._design.products[key])
             if self._rules.missing == "mean":
                 mean = self.compiler.literal(
                     self._moments.substitutes[list(self._design.products).index(key)]
@@ -64,8 +62,8 @@ class RowInSql:
                 # A mean stands in for the response only where the fit made it do so.
                 counted = self.counted if key == self._response else []
                 filler = when([self._is_missing(self._design.products[key]), *counted], mean)
-                self._parts[key] = sql("COALESCE({0}, {1})", self._parts[key], filler)
-        return self._parts[key]
+                self._products[key] = sql("COALESCE({0}, {1})", self._products[key], filler)
+        return self._products[key]
 
     def has(self, key: str, level: Level) -> Sql:
         categorical, dialect = self._design.categoricals[key], self.compiler.dialect
@@ -82,7 +80,7 @@ class RowInSql:
 
     @property
     def y(self) -> Sql:
-        return self.part(self._response)
+        return self.product(self._response)
 
     @property
     def g(self) -> Value:
@@ -103,7 +101,7 @@ class RowInSql:
                 )
             conditions.append(Sql(f"({fit_on.text}\n)"))
         if self._rules.missing == "listwise":
-            conditions += [present(self.part(key)) for key in self._design.products]
+            conditions += [present(self.product(key)) for key in self._design.products]
             conditions += [self._has_level(categorical) for categorical in self._design.categoricals.values()]
         return conditions
 
@@ -120,19 +118,15 @@ class RowInSql:
         return present(self._number(categorical))
 
 
-class ScoredInSql:
-    def __init__(self, model: LeastSquaresFit, dialect: Dialect, held_out: bool) -> None:
-        self._model, self._solution, self._held_out = model, model.solution, held_out
+class VariablesInSql:
+    """The counterpart of `RowVariables`: each variable as an expression on a table's row."""
+
+    def __init__(self, model: Scorable, dialect: Dialect, held_out: bool) -> None:
+        self._predictor, self._held_out = model.predictor, held_out
         self._row = RowInSql(model, dialect, held_out)
         self._compiler = self._row.compiler
-        self._formulas = formulas(self._solution.robust is not None)
-        self._values: dict[tuple[str, int | None], Value] = {
-            (name, None): float(value) for name, value in constants(model).items()
-        }
-        self._column_keys = [model.problem.columns[j].column_key for j in self._solution.kept]
-        self._column_sets = list(
-            dict.fromkeys(piece.column_set for t in self._solution.terms for piece in t.pieces)
-        )
+        self._form = cache(self._predictor.form)
+        self._values: dict[tuple[str, int | None], Value] = {}
         self._pieces: dict[ColumnKey, Sql] = {}
 
     def output(self, output: Output) -> Sql:
@@ -141,13 +135,15 @@ class ScoredInSql:
         return self._compiler.literal(value)
 
     def _value(self, name: str, coefficient: int | None = None) -> Value:
-        key = name, coefficient if name in (*PER_COEFFICIENT, "pull", "unit_error") else None
+        key = name, coefficient if name in self._predictor.per_coefficient else None
         if key not in self._values:
-            self._values[key] = self._by_formula(*key) if name in self._formulas else self._input(*key)
+            self._values[key] = (
+                self._by_formula(*key) if name in self._predictor.formulas else self._input(*key)
+            )
         return self._values[key]
 
     def _by_formula(self, name: str, coefficient: int | None) -> Value:
-        nodes = self._formulas[name][-1:] if self._held_out else self._formulas[name]
+        nodes = self._predictor.trees(name)[-1 if self._held_out else 0 :]
         values = [self._compiler.compile(node, lambda leaf: self._value(leaf, coefficient)) for node in nodes]
         if len(values) == 1:
             return values[0]
@@ -158,76 +154,61 @@ class ScoredInSql:
         return joined("AND", [*self._row.counted, present(self._row.y)])
 
     def _input(self, name: str, coefficient: int | None) -> Value:
-        solution = self._solution
-        match name:
-            case "y" | "g":
-                return getattr(self._row, name)
-            case "unit_error":
-                return float(unit_errors(self._model)[coefficient])
-            case "deviation":
-                return self._combination(solution.slopes, 0.0, every=True)
-            case "spread" if solution.restrictions:
-                share = solution.intercept / solution.problem.stats.weight
-                return self._blanked(self._compiler.call("-", self._squares(self._whitened), share))
-            case "spread":
-                return self._blanked(self._squares(self._whitened[solution.intercept :]))
-            case "pull":
-                pairs = zip(solution.uncentred(solution.root)[coefficient], self._whitened, strict=True)
-                return self._blanked(self._sum([self._compiler.call("*", a, b) for a, b in pairs if a]))
-            case "robust":
-                return self._blanked(self._squares(self._through(solution.error_root)))
-        raise KeyError(name)
+        predictor, coding = self._predictor, self._predictor.coding
+        if name in ("y", "g"):
+            return getattr(self._row, name)
+        if name in predictor.constants:
+            return float(predictor.constants[name])
+        form = self._form(name)
+        if not isinstance(form, Linear):
+            values = [self._combination(coding, column) for column in form.root.T]
+            return self._blanked(self._sum([self._compiler.call("*", value, value) for value in values]))
+        weights = form.weights if coefficient is None else form.weights[:, coefficient]
+        if np.isnan(weights).any():
+            return math.nan
+        if name != "deviation":
+            return self._blanked(self._combination(coding, weights))
+        deviation = self._combination(coding, weights, every=True)
+        if not coding.aliases:
+            return deviation
+        gap = self._compiler.literal(self._combination(*coding.aliases))
+        return when([sql("(abs({0}) <= 1)", gap)], self._compiler.literal(deviation))
 
-    @cached_property
-    def _whitened(self) -> list[Value]:
-        return self._through(self._solution.root)
-
-    def _through(self, root: Floats) -> list[Value]:
-        first = int(self._solution.intercept)
-        return [self._combination(column[first:], float(column[0]) if first else 0.0) for column in root.T]
-
-    def _combination(self, weights: Floats, constant: float, every: bool = False) -> Value:
-        """Of the centred predictors. With `every`, it is NULL if the row lacks one or has a new level."""
-        weight_of: dict[ColumnKey, float] = {}
-        for column_key, weight in zip(self._column_keys, weights.tolist(), strict=True):
-            weight_of[column_key] = weight_of.get(column_key, 0.0) + weight
-        centres = dict(zip(self._column_keys, self._solution.centre.tolist(), strict=True))
-        constant -= math.fsum(
-            weight * centres[column_key] for column_key, weight in weight_of.items() if column_key.levels
-        )
-        used = {column_key.column_set for column_key, weight in weight_of.items() if weight}
-        terms = [self._term(f, weight_of, centres) for f in self._column_sets if every or f in used]
+    def _combination(self, coding: Coding, weights: Floats, every: bool = False) -> Value:
+        """x·b. With `every`, it is NULL if the row lacks any predictor or has a new level."""
+        first = int(coding.design.intercept)
+        weight_of: dict[ColumnKey, float] = defaultdict(float)
+        for column, weight in zip(coding.columns, weights[first:].tolist(), strict=True):
+            weight_of[column] += weight
+        centres = dict(zip(coding.columns, coding.centre.tolist(), strict=True))
+        offsets = (-weight * centres[column] for column, weight in weight_of.items() if column.levels)
+        constant = math.fsum([*weights[:first], *offsets])
+        used = {column.column_set for column, weight in weight_of.items() if weight}
+        terms = [self._term(one, weight_of, centres) for one in coding.column_sets if every or one in used]
         return self._sum([*terms, constant] if constant else terms)
 
     def _term(
         self, column_set: ColumnSet, weights: Mapping[ColumnKey, float], centres: Mapping[ColumnKey, float]
     ) -> Value:
-        literal = self._compiler.literal
+        literal, key = self._compiler.literal, column_set.product
         if not column_set.categoricals:
-            column_key = ColumnKey(column_set.product)
-            centred = joined("-", [self._row.part(column_set.product), literal(centres.get(column_key, 0.0))])
-            return self._compiler.call(
-                "*", weights.get(column_key, 0.0), self._pieces.setdefault(column_key, centred)
-            )
-        column_keys = [
-            column_key
-            for column_key in self._model.problem.moments.column_keys
-            if column_key.column_set == column_set
-        ]
-        for column_key in column_keys:
-            if column_key not in self._pieces:
-                self._pieces[column_key] = joined("AND", [self._row.has(*pair) for pair in column_key.levels])
+            column = ColumnKey(key)
+            centred = joined("-", [self._row.product(key), literal(centres.get(column, 0.0))])
+            # A column without an estimate has no centre, so its piece cannot be shared.
+            piece = self._pieces.setdefault(column, centred) if column in centres else centred
+            return self._compiler.call("*", weights.get(column, 0.0), piece)
+        columns = [column for column in self._predictor.coding.seen if column.column_set == column_set]
+        for column in columns:
+            if column not in self._pieces:
+                self._pieces[column] = joined("AND", [self._row.has(*pair) for pair in column.levels])
         branches = " ".join(
-            f"WHEN {{{i}}} THEN {literal(weights.get(c, 0.0)).text}" for i, c in enumerate(column_keys)
+            f"WHEN {{{i}}} THEN {literal(weights.get(c, 0.0)).text}" for i, c in enumerate(columns)
         )
-        chosen = sql(f"CASE {branches} END", *(self._pieces[column_key] for column_key in column_keys))
-        return joined("*", [chosen, self._row.part(column_set.product)]) if column_set.product else chosen
+        chosen = sql(f"CASE {branches} END", *(self._pieces[column] for column in columns))
+        return joined("*", [chosen, self._row.product(key)]) if key else chosen
 
     def _sum(self, values: Sequence[Value]) -> Value:
         return self._compiler.call("+", *values) if values else 0.0
-
-    def _squares(self, values: Sequence[Value]) -> Value:
-        return self._sum([self._compiler.call("*", value, value) for value in values])
 
     def _blanked(self, value: Value) -> Value:
         deviation = self._value("deviation")

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.residuals.formulas import Output
-from bigreg.scoring.in_sql import ScoredInSql
+from bigreg.scoring.in_sql import VariablesInSql
+from bigreg.scoring.predictor import Output
+from bigreg.scoring.rescan import Scorable
 from bigreg.sql.compiler import Layered, chained
 from bigreg.sql.dialects import POSTGRES, SQLITE, Dialect, TableName
 
@@ -12,10 +12,11 @@ _NEXT = ",\n  "
 
 
 def scoring_select(
-    model: LeastSquaresFit, outputs: Mapping[str, Output], table: TableName, dialect: Dialect, held_out: bool
+    model: Scorable, outputs: Mapping[str, Output], table: TableName, dialect: Dialect, held_out: bool
 ) -> str:
+    """The statement that `to_sql` returns."""
     dialect.require_distinct(list(outputs))
-    scored = ScoredInSql(model, dialect, held_out)
+    scored = VariablesInSql(model, dialect, held_out)
     expressions = [scored.output(output) for output in outputs.values()]
     names, rows = [dialect.identifier(name) for name in outputs], dialect.table(table)
     if dialect is SQLITE:

@@ -23,20 +23,22 @@ class Spread:
     """Σc(v − mean)ʲ from j = 2."""
 
     @classmethod
-    def of(cls, values: Floats, cases: Floats, order: int = 2) -> Spread:
-        if len(values) and not math.isfinite(np.ptp(values)):
-            defined = np.isfinite(values)
-            values, cases = values[defined], cases[defined]
+    def of(cls, values: Floats, cases: Floats | None, order: int = 2) -> Spread:
+        """Of the values that are defined. None stands for one case on each row."""
         if not len(values):
             return cls()
-        n = float(cases.sum())
-        mean = float(values @ cases) / n
+        least, most = float(values.min()), float(values.max())
+        if not math.isfinite(least) or not math.isfinite(most):
+            defined = np.isfinite(values)
+            return cls.of(values[defined], None if cases is None else cases[defined], order)
+        n = float(len(values) if cases is None else cases.sum())
+        mean = float(values.sum() if cases is None else values @ cases) / n
         gaps = values - mean
-        weighted, powers = gaps * cases, []
+        weighted, powers = gaps if cases is None else gaps * cases, []
         for power in range(2, order + 1):
             powers.append(float(weighted @ gaps))
             weighted = weighted * gaps if power < order else weighted
-        return cls(n, float(values.min()), float(values.max()), mean, tuple(powers))
+        return cls(n, least, most, mean, tuple(powers))
 
     def _about(self, centre: float) -> Floats:
         gap, sums = np.float64(self.mean - centre), (self.n, 0.0, *self.powers)

@@ -1,4 +1,4 @@
-"""The residual variables of a run of rows, each computed when first asked for."""
+"""A model's variables on a run of rows, each computed when first asked for."""
 
 from __future__ import annotations
 
@@ -6,49 +6,45 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import polars as pl
 
+from bigreg.design.block import DesignBlock
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.nodes import Column, Native
-from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.residuals.formulas import constants, formulas, unit_errors
 from bigreg.numerics.arrays import Floats, Mask
-from bigreg.passes.rows import Rows
-from bigreg.scoring.predictors import Predictors
-
-
-class Scorer:
-    """What the formulas need of a model."""
-
-    def __init__(self, model: LeastSquaresFit) -> None:
-        self.solution = model.solution
-        self.formulas = formulas(model.solution.robust is not None)
-        self.constants = {name: np.float64(value) for name, value in constants(model).items()}
-        self.pulls = self.solution.uncentred(self.solution.root)
-        self.unit_errors = unit_errors(model)
+from bigreg.scoring.predictor import Linear, Output, Predictor
 
 
 class RowVariables:
-    """`scored["cook"]` is an array with a value for each row, NaN where it is undefined."""
+    """`variables["cook"]` is an array with a value for each row, NaN where it is undefined."""
 
-    def __init__(self, scorer: Scorer, rows: Rows, predictors: Predictors, y: Floats, counted: Mask) -> None:
-        self._scorer = scorer
-        self.rows = rows
-        self.centred = predictors.centred
-        self.complete = predictors.complete
+    def __init__(self, predictor: Predictor, block: DesignBlock, counted: Mask) -> None:
+        self._predictor = predictor
+        self.block, self.rows = block, block.rows
         self.counted = counted
-        """The rows that went into the moments. Under pairwise deletion some of them are incomplete."""
+        """The rows that went into the fit. Under pairwise deletion some of them are incomplete."""
 
-        g = rows.reg_weight
+        g = self.rows.reg_weight
         self._values: dict[str, Any] = {
-            **scorer.constants,
-            "y": y,
+            "y": block.y if counted.all() else np.where(np.isfinite(block.y), block.y, np.nan),
             "g": np.float64(1) if g is None else np.where((g > 0) & (g < np.inf), g, np.nan),
         }
 
+    @property
+    def batch(self) -> pl.DataFrame:
+        """The columns as they were read."""
+        assert self.rows.batch is not None
+        return self.rows.batch
+
     @cached_property
     def fitted(self) -> Mask:
+        """The counted rows that have the response and every predictor."""
         fitted = self.counted & ~np.isnan(self._values["y"])
-        return fitted if self.complete is None else fitted & self.complete
+        return fitted if self.block.complete is None else fitted & self.block.complete
+
+    @cached_property
+    def all_fitted(self) -> bool:
+        return bool(self.fitted.all())
 
     @cached_property
     def cases(self) -> Floats:
@@ -56,26 +52,38 @@ class RowVariables:
         c = self.rows.case_weight
         return np.ones(self.rows.size) if c is None else np.where((c > 0) & (c < np.inf), c, 0.0)
 
-    @cached_property
-    def whitened(self) -> Floats:
-        """Kᵀ[1, z] for each row: coordinates in which M is the identity."""
-        return self._through(self._scorer.solution.root)
+    def on_fitted(self, values: Floats) -> Floats:
+        """The values, with 0 on the rows that were not fitted."""
+        return values if self.all_fitted else np.where(self.fitted, values, 0.0)
 
     def __getitem__(self, name: str) -> Floats:
         value = self._value(name)
-        if np.ndim(value) == 0:
-            value = self._blanked(np.full(self.rows.size, value))
-        return value
+        return self._blanked(np.full(self.rows.size, value)) if np.ndim(value) == 0 else value
+
+    def column(self, output: Output) -> Floats:
+        """The values of one column of `augment`."""
+        if output.coefficient is None:
+            return self[output.variable]
+        if output.coefficient < 0:
+            return np.full(self.rows.size, np.nan)
+        return self[output.variable][output.coefficient]
 
     def _value(self, name: str) -> Any:
         if name not in self._values:
-            formula = self._scorer.formulas.get(name)
-            self._values[name] = self._by_formula(name) if formula else self._blanked(self._input(name))
+            self._values[name] = self._computed(name)
         return self._values[name]
 
-    def _by_formula(self, name: str) -> Any:
-        fitted, *held_out = self._scorer.formulas[name]
-        if not held_out or self.fitted.all():
+    def _computed(self, name: str) -> Any:
+        predictor = self._predictor
+        if name in predictor.constants:
+            return np.float64(predictor.constants[name])
+        if name not in predictor.formulas:
+            form = predictor.prepared(name)
+            return self._blanked(
+                self.block.times(form.weights) if isinstance(form, Linear) else form.of(self.block)
+            )
+        fitted, *held_out = predictor.trees(name)
+        if not held_out or self.all_fitted:
             return evaluate(fitted, self._lookup)
         otherwise = evaluate(held_out[0], self._lookup)
         if not self.fitted.any() and np.ndim(otherwise):
@@ -84,34 +92,7 @@ class RowVariables:
 
     def _lookup(self, leaf: Column | Native) -> Any:
         assert isinstance(leaf, Column)
-        return self._scorer.unit_errors[:, None] if leaf.name == "unit_error" else self._value(leaf.name)
-
-    def _input(self, name: str) -> Floats:
-        solution = self._scorer.solution
-        match name:
-            case "deviation":
-                return solution.slopes @ self.centred
-            case "spread" if solution.restrictions:
-                return _squares(self.whitened) - solution.intercept / solution.problem.stats.weight
-            case "spread":
-                return _squares(self.whitened[solution.intercept :])
-            case "pull":
-                return self._scorer.pulls @ self.whitened
-            case "robust":
-                return _squares(self._through(solution.error_root))
-        raise KeyError(name)
-
-    def _through(self, root: Floats) -> Floats:
-        if not self._scorer.solution.intercept:
-            return root.T @ self.centred
-        product = root[1:].T @ self.centred
-        for row in np.flatnonzero(root[0]):
-            product[row] += root[0, row]
-        return product
+        return self._value(leaf.name)
 
     def _blanked(self, values: Floats) -> Floats:
-        return values if self.complete is None else np.where(self.complete, values, np.nan)
-
-
-def _squares(matrix: Floats) -> Floats:
-    return np.einsum("ij,ij->j", matrix, matrix)
+        return values if self.block.complete is None else np.where(self.block.complete, values, np.nan)

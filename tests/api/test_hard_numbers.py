@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 import bigreg as br
-from tests.support import Batched, assert_same, by_term, sample
+from tests.support import Batched, assert_same, by_term, few_clusters, sample
 
 A, B, C, Y = (pl.col(name) for name in "abcy")
 FORMULA = "y ~ a + b + c"
@@ -217,6 +217,7 @@ def test_arrow_nulls_over_garbage_in_sliced_chunks():
 
 
 @pytest.mark.parametrize("options", [{}, {"reg_weight": "rw"}, {"intercept": False}])
+@few_clusters
 def test_whole_case_weights_equal_repeated_rows(options):
     data = sample()
     copies = data[np.repeat(np.arange(200), data["cw"])]

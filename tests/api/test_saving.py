@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import bigreg as br
-from tests.support import DATA, ROOT, assert_same, by_term, sample
+from tests.support import DATA, ROOT, assert_same, by_term, few_clusters, sample
 
 TABLES = ("coefficients", "anova", "steps", "excluded", "covariance", "descriptives", "correlations")
 ODD = {"a": "a\"b'c", "b": "größe `x`", "c": "Intercept", "g": "^x$", "cw": "<b>"}
@@ -44,6 +44,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@few_clusters
 def test_a_loaded_fit_is_the_saved_one(name, tmp_path):
     data = sample()
     fit = FITS[name](data)

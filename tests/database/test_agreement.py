@@ -6,7 +6,7 @@ import pytest
 
 import bigreg as br
 from tests.database.cases import MODELS, awkward
-from tests.support import assert_same, sample
+from tests.support import assert_same, few_clusters, sample
 
 DATA = awkward()
 TABLES = ("coefficients", "anova", "steps", "excluded", "descriptives", "correlations")
@@ -46,6 +46,7 @@ def test_validation_is_pushed_down_too(database):
         assert_agree(br.fit(table, formula, pushdown=True, **options), br.fit(DATA, formula, **options))
 
 
+@few_clusters
 def test_every_second_pass_member_works(database, tmp_path):
     query = br.query(database.address, f"SELECT * FROM {database.load(DATA)} ORDER BY id; ")
     fit, expected = (br.fit(source, "y ~ fold + g") for source in (query, DATA))

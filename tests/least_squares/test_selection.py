@@ -9,7 +9,7 @@ from scipy import stats
 
 import bigreg as br
 from bigreg.models.least_squares.search import methods
-from bigreg.moments.reducer import hashed_folds
+from bigreg.passes.folds import hashed_folds
 from bigreg.numerics.distributions import log_f_tail
 from tests.support import ROOT, Batched, assert_same, by_term, sample
 

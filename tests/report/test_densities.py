@@ -13,10 +13,11 @@ from bigreg.models.least_squares.plots import scatters
 from bigreg.models.least_squares.plots.kinds import SINGLES
 from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.report.curvature import Curvature
+from bigreg.passes.scan import Scan
 from bigreg.report.plots.data import PlotData
 from bigreg.report.plots.reductions import MOST_POINTS
 from bigreg.report.plots.scale import Scale
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.rescan import Rescan
 from tests.report.looking import artist, cells, labels, spots, titled
 from tests.support import Batched, sample
 
@@ -26,11 +27,11 @@ WILD_RESPONSE, WILD_PREDICTOR = 765_432, 123_456
 
 
 def survey_of(fit):
-    reading = Reading.of(fit._model, None, None)
-    quantities = Quantities(reading)
+    rescan = Rescan.of(fit._model, None, None)
+    quantities = Quantities(rescan)
     charts = [build(quantities) for build in SINGLES.values()]
     charts += scatters.predictors(quantities).charts + scatters.partials(quantities).charts
-    return PlotData(reading, charts, [Curvature(reading)])
+    return PlotData(rescan, charts, [Curvature(rescan).reducer])
 
 
 @pytest.fixture(scope="module")
@@ -128,14 +129,14 @@ def test_rows_with_no_place_are_counted_under_the_plot():
 
 
 def test_the_work_of_each_pass_can_go_to_another_process_without_the_data(monkeypatch):
-    fit, sizes, read = br.fit(FRAME, FORMULA), [], Reading.map
+    fit, sizes, read = br.fit(FRAME, FORMULA), [], Scan.reduce
     expected = survey_of(fit)
 
-    def pickling(self, work):
-        sizes.append(len(sent := pickle.dumps(work)))
-        return (pickle.loads(pickle.dumps(part)) for part in read(self, pickle.loads(sent)))
+    def pickling(self, *reducers):
+        sizes.append(len(sent := pickle.dumps(reducers)))
+        return pickle.loads(pickle.dumps(read(self, *pickle.loads(sent))))
 
-    monkeypatch.setattr(Reading, "map", pickling)
+    monkeypatch.setattr(Scan, "reduce", pickling)
     for key, counts in survey_of(fit).counts.items():
         assert_array_equal(counts, expected.counts[key])
     assert len(sizes) == 2
@@ -161,6 +162,6 @@ def test_many_new_rows_are_binned_with_their_outlier_marked():
     fit = br.fit(FRAME.head(100), FORMULA)
     figure = fit.plot("partial", source=Batched(new, 1_000), held_out=True)
     assert 9_999 in labels(titled(figure, "a:"))
-    reading = Reading.of(fit._model, Batched(new, 1_000), True)
-    (counts,) = PlotData(reading, [scatters.observed(Quantities(reading))]).counts.values()
+    rescan = Rescan.of(fit._model, Batched(new, 1_000), True)
+    (counts,) = PlotData(rescan, [scatters.observed(Quantities(rescan))]).counts.values()
     assert counts[:-1, :-1].sum() == new.height

@@ -9,7 +9,7 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.stattools import durbin_watson
 
 import bigreg as br
-from tests.support import Batched, assert_same, by_term, sample
+from tests.support import Batched, assert_same, by_term, few_clusters, sample
 
 FORMULA = "y ~ a + b + h"
 WEIGHTS = [{}, {"case_weight": "cw"}, {"reg_weight": "rw"}, {"case_weight": "cw", "reg_weight": "rw"}]
@@ -117,6 +117,7 @@ def test_leverage_keeps_its_digits_under_an_offset():
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ a + b - 1"])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "cluster"])
+@few_clusters
 def test_robust_errors_agree_with_statsmodels(kind, weighted, formula):
     data = sample().with_columns(store=pl.int_range(pl.len()) * 7 % 23)
     fit = br.fit(Batched(data, 33), formula, reg_weight="rw" if weighted else None)

@@ -10,7 +10,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 import bigreg as br
 from tests.examples import run_page
-from tests.support import ROOT, assert_same, sample, unavailable
+from tests.support import ROOT, assert_same, few_clusters, sample, unavailable
 
 row = pl.int_range(pl.len())
 DATA = sample(400).with_columns(
@@ -75,6 +75,7 @@ def test_augment_and_predict_give_spark_frames(frame, fits):
     assert_same(local(fits[1].predict(frame)), fits[1].predict(DATA).collect())
 
 
+@few_clusters
 def test_the_second_pass_runs_on_the_executors(fits, tmp_path):
     ours, theirs = (fit.diagnose() for fit in fits)
     assert ours.durbin_watson == pytest.approx(theirs.durbin_watson, rel=1e-10)

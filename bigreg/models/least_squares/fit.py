@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Term
 from bigreg.formula.request import find_terms
+from bigreg.inference.estimates import Estimates
 from bigreg.models.least_squares import remarks
 from bigreg.models.least_squares.problem import Problem
+from bigreg.models.least_squares.residuals.formulas import LeastSquaresPredictor
 from bigreg.models.least_squares.search.methods import MaxR, Method, MinR, Search
 from bigreg.models.least_squares.search.selection import Step, select
 from bigreg.models.least_squares.solution import Solution, solve
+from bigreg.moments.accumulation import Accumulation
 from bigreg.options import require_count
 
 
@@ -52,12 +56,29 @@ class LeastSquaresFit:
         return self.solution.problem
 
     @property
+    def moments(self) -> Accumulation:
+        return self.problem.moments
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.solution.estimates
+
+    @cached_property
+    def predictor(self) -> LeastSquaresPredictor:
+        return LeastSquaresPredictor(self.solution, self.confidence)
+
+    @property
     def warnings(self) -> list[str]:
         """What the user should be warned of when the model is fitted."""
         refused = (
             [f"{listed(self.refused)} failed the tolerance test, and did not enter."] if self.refused else []
         )
-        return [*remarks.problem_warnings(self.problem), *refused, *remarks.solution_warnings(self.solution)]
+        return [
+            *remarks.problem_warnings(self.problem),
+            *refused,
+            *remarks.solution_warnings(self.solution),
+            *remarks.robust_warnings(self.solution),
+        ]
 
     @property
     def notes(self) -> list[str]:

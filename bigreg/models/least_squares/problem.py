@@ -17,7 +17,7 @@ from bigreg.moments.accumulation import Accumulation
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.sums import ColumnStats, Sums
 from bigreg.numerics.arrays import Floats
-from bigreg.numerics.factors import root_of
+from bigreg.numerics.factors import factor_of, is_safe
 
 
 class Unit(NamedTuple):
@@ -147,13 +147,13 @@ class Problem:
         """F such that FᵀF is the cross-products of these columns, under pairwise deletion too."""
         if self.factor is not None:
             return self.factor[:, positions]
-        factor = root_of(self.cross_products[np.ix_(positions, positions)])
-        if factor is None:
+        matrix = self.cross_products[np.ix_(positions, positions)]
+        if not is_safe(matrix, matrix.diagonal(), least=-1e-10):
             raise ModelError(
                 f"the pairwise correlations of {listed(self.names[j] for j in positions)} contradict one "
                 'another: the matrix is not positive semi-definite. Use missing="listwise", or fewer terms.'
             )
-        return factor
+        return factor_of(matrix, matrix.diagonal())
 
     @cached_property
     def positions(self) -> dict[Term, list[int]]:

@@ -93,3 +93,17 @@ def solution_warnings(solution: Solution) -> Iterator[str]:
         yield f"The response {quoted(problem.names[problem.y])} is constant, so R² is undefined."
     elif not solution.sse:
         yield "The fit is perfect: the residuals are only rounding, so there are no tests."
+
+
+def robust_warnings(solution: Solution) -> Iterator[str]:
+    """What is doubtful or missing among a fit's robust errors."""
+    if not solution.robust:
+        return
+    yield from solution.robust.warnings
+    if lost := [
+        name
+        for name, error in zip(solution.names, solution.estimates.errors, strict=True)
+        if math.isnan(error)
+    ]:
+        cause = "the clusters leave" if solution.robust.is_clustered else "the residuals leave"
+        yield f"{listed(lost)} can have no standard error or test, as {cause} no variation to judge it by."

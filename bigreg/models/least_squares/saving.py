@@ -7,11 +7,12 @@ from typing import Any
 from bigreg.errors import warn
 from bigreg.formula.design import Design, Term
 from bigreg.formula.levels import as_level
+from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.hypotheses import restrict
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.selection import Step
-from bigreg.models.least_squares.solution import SandwichCovariance, solve
+from bigreg.models.least_squares.solution import solve
 from bigreg.models.least_squares.unit_columns import UnitColumns
 from bigreg.moments.accumulation import Accumulation
 from bigreg.saving.design import dump_design, dump_terms, read_design
@@ -41,7 +42,7 @@ def dump_model(model: LeastSquaresFit) -> dict[str, Any]:
         "restrictions": list(solution.restrictions),
         "robust": robust and {"kind": robust.kind, "root": dump_array(robust.root), "df": float(robust.df)},
         "estimates": [
-            list(pair) for pair in zip(solution.names, dump_array(solution.estimates), strict=True)
+            list(pair) for pair in zip(solution.names, dump_array(solution.estimates.values), strict=True)
         ],
     }
 

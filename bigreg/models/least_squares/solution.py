@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from bigreg.design.block import Basis
+from bigreg.design.coding import Aliases, Coding
 from bigreg.formula.design import INTERCEPT, Term
+from bigreg.inference.estimates import Estimates
+from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares.problem import Problem
 from bigreg.numerics.aliasing import ROUNDING, Reduced, reduce
 from bigreg.numerics.arrays import Floats
@@ -22,16 +25,10 @@ EXACT = ROUNDING / 10
 """The aliasing rule for the response. It is stricter, as a small true error should still be reported."""
 
 
-class SandwichCovariance(NamedTuple):
-    kind: str
-    root: Floats
-    """The covariance of θ is its product with its transpose."""
-
-    df: float
-
-
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The least-squares fit of some of a problem's terms."""
+
     problem: Problem
     terms: tuple[Term, ...]
     kept: list[int]
@@ -48,6 +45,8 @@ class Solution:
     explained: float
     restrictions: tuple[str, ...] = ()
     robust: SandwichCovariance | None = None
+    is_least_squares: bool = True
+    """False for a step of a path, whose columns outside `kept` have the estimate 0."""
 
     @property
     def intercept(self) -> bool:
@@ -65,10 +64,6 @@ class Solution:
     @property
     def df_residual(self) -> float:
         return self.problem.cases - self.rank
-
-    @property
-    def df_test(self) -> float:
-        return self.robust.df if self.robust else self.df_residual
 
     @property
     def total(self) -> float:
@@ -103,42 +98,59 @@ class Solution:
         """Of the coefficients that have an estimate."""
         return self.names_of(self.kept)
 
-    def uncentred(self, centred: Floats) -> Floats:
-        """From the coordinates of θ to those of the coefficients, along the first axis."""
-        result = centred.copy()
-        if self.intercept:
-            result[0] -= self.centre @ centred[1:]
-        return result
+    @cached_property
+    def norms(self) -> Floats:
+        """The weighted norm of each column of the design, the intercept's first."""
+        problem = self.problem
+        return np.sqrt(np.append([problem.stats.weight] * self.intercept, problem.squares[self.kept]))
 
     @cached_property
-    def estimates(self) -> Floats:
-        return self.uncentred(self.theta)
+    def rounding(self) -> float:
+        """The norm of the residual that rounding alone may leave."""
+        return float(residual_rounding(self.problem, self.slopes, self.kept))
+
+    @property
+    def least_error(self) -> float:
+        """Robust errors count as 0 if they are below the ordinary errors of a fit with this σ."""
+        return max(1e-7 * math.sqrt(self.variance), self.rounding / 10)
 
     @cached_property
-    def error_root(self) -> Floats:
-        """The covariance of θ is its product with its transpose."""
-        return self.robust.root if self.robust else math.sqrt(self.variance) * self.root
+    def estimates(self) -> Estimates:
+        robust, first = self.robust, int(self.intercept)
+        return Estimates(
+            self.names_of(self.columns),
+            self.theta,
+            robust.root if robust else math.sqrt(self.variance) * self.root,
+            robust.df if robust else self.df_residual,
+            missing=np.searchsorted(self.columns, self.aliased) + first,  # type: ignore[arg-type]
+            centres={0: np.append(0, self.centre)} if first else {},
+            restrictions=self.restrictions,
+            scales=1 / self.norms,
+            floor=self.least_error * self.root if robust and self.sse else None,
+        )
 
     @cached_property
-    def errors(self) -> Floats:
-        return np.linalg.norm(self.uncentred(self.error_root), axis=1)
+    def basis(self) -> Basis:
+        return Basis(self.root, self.norms)
 
     @cached_property
-    def covariance(self) -> Floats:
-        root = self.uncentred(self.error_root)
-        return root @ root.T
+    def coding(self) -> Coding:
+        return self._coding(self.kept, self._aliases() if self.aliased and self.is_least_squares else None)
 
-    def padded(self, values: Floats) -> Floats:
-        """A value for each estimate → one for each coefficient, with NaN for the aliased."""
-        padded = np.full(len(self.columns) + self.intercept, np.nan)
-        padded[self.slots] = values
-        return padded
+    def _coding(self, columns: Sequence[int], aliases: Aliases | None = None) -> Coding:
+        problem, design = self.problem, replace(self.problem.design, terms=self.terms)
+        keys = [problem.columns[j].column_key for j in columns]
+        return Coding(design, keys, problem.centre[list(columns)], problem.moments.column_keys, aliases)
 
-    @cached_property
-    def slots(self) -> list[int]:
-        """Where the estimates stand among all the coefficients."""
-        slot = {column: position + self.intercept for position, column in enumerate(self.columns)}
-        return [0] * self.intercept + [slot[j] for j in self.kept]
+    def _aliases(self) -> Aliases:
+        problem, columns = self.problem, [*self.kept, *self.aliased]
+        reduced = screen(problem, self.kept, self.aliased)
+        relations = np.vstack([-reduced.inverse @ reduced.fitted, np.eye(len(self.aliased))])
+        noise = (1e-7 * np.sqrt(problem.squares) + 1e-12 * problem.sizes) / math.sqrt(problem.stats.weight)
+        slack = np.maximum(noise[columns] @ np.abs(relations), 1e-150)
+        # One haphazard mixture of the relations fails wherever any of them does.
+        mixture = np.random.default_rng(0).uniform(0.5, 1, len(slack)) / slack / len(slack)
+        return Aliases(self._coding(columns), np.append([0.0] * self.intercept, relations @ mixture))
 
 
 def screen(problem: Problem, columns: Sequence[int], trailing: Sequence[int] = ()) -> Reduced:

@@ -16,7 +16,7 @@ from bigreg.models.least_squares.solution import Solution
 from bigreg.models.least_squares.sweep import Sweep
 from bigreg.moments.describe import every_pair
 from bigreg.numerics.arrays import Floats, figure, table
-from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
+from bigreg.numerics.distributions import f_tail
 
 
 @dataclass(frozen=True)
@@ -92,45 +92,17 @@ def overall_test(solution: Solution) -> tuple[float, float]:
         # Scaled by the factor, the slopes have about equal errors, which makes the rank plain.
         free = np.linalg.qr(solution.factor @ solution.root[solution.intercept :, -df:])[0] if df else None
         basis = free.T @ solution.factor if free is not None else solution.factor[:0]
-        f = ratio(wald(basis @ solution.slopes, basis @ solution.error_root[solution.intercept :]), df)
-    return f, float(f_tail(f, df, solution.df_test))
+        return solution.estimates.wald(np.pad(basis, ((0, 0), (int(solution.intercept), 0))))[2:]
+    return f, float(f_tail(f, df, solution.df_residual))
 
 
 def _nests_null_model(solution: Solution) -> bool:
     """Whether the restrictions allow every slope to be 0, without which there is nothing to test against."""
-    scale = np.append(
-        np.sqrt([solution.problem.stats.weight] * solution.intercept),
-        np.linalg.norm(solution.factor, axis=0),
-    )
+    scale = solution.norms
     free = np.linalg.qr(scale[:, None] * solution.root)[0]
     targets = np.column_stack([scale * solution.theta, np.eye(len(scale), int(solution.intercept))])
     left = targets - free @ (free.T @ targets)
     return bool(np.all(np.linalg.norm(left, axis=0) <= 1e-9 * np.linalg.norm(targets, axis=0)))
-
-
-def wald(gaps: Floats, root: Floats) -> float:
-    """gapsᵀ(root·rootᵀ)⁻¹gaps, or NaN if that covariance is singular."""
-    norms = np.linalg.norm(root, axis=1)
-    if not len(gaps) or len(gaps) > root.shape[1] or not np.all(norms > 0):
-        return math.nan
-    left, singular, _ = np.linalg.svd(root / norms[:, None], full_matrices=False)
-    if singular[-1] < 1e-12 * singular[0]:
-        return math.nan
-    return float(np.sum((left.T @ (gaps / norms) / singular) ** 2))
-
-
-def inference(estimate: Floats, error: Floats, df: float, confidence: float) -> dict[str, Floats]:
-    with np.errstate(all="ignore"):
-        t = np.where(error > 0, estimate / error, np.nan)
-    reach = t_quantile(confidence, df) * error
-    return {
-        "estimate": estimate,
-        "std_error": error,
-        "t": t,
-        "p_value": t_two_sided(t, df),
-        "conf_low": estimate - reach,
-        "conf_high": estimate + reach,
-    }
 
 
 def _products_with_response(problem: Problem) -> Floats:
@@ -149,7 +121,7 @@ def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floa
         scale = np.sqrt(squares / total)
         of_slopes = {
             "beta": slopes * scale,
-            "beta_std_error": solution.errors[solution.intercept :] * scale,
+            "beta_std_error": solution.estimates.errors[solution.intercept :] * scale,
             "zero_order": _products_with_response(problem)[kept] / np.sqrt(squares) / np.sqrt(total),
             "partial": slopes / np.sqrt(slopes**2 + inverse * solution.sse),
             "part": slopes / np.sqrt(inverse * total),
@@ -159,9 +131,10 @@ def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floa
     if not solution.sse:
         # In an exact fit, a slope that is only rounding would have a partial correlation of ±1.
         of_slopes["partial"] = np.where(np.abs(of_slopes["part"]) > 1e-12, of_slopes["partial"], np.nan)
-    figures = inference(solution.estimates, solution.errors, solution.df_test, confidence)
-    figures |= {name: np.append([np.nan] * solution.intercept, values) for name, values in of_slopes.items()}
-    return {name: solution.padded(values) for name, values in figures.items()}
+    estimates, first = solution.estimates, [np.nan] * solution.intercept
+    return estimates.figures(confidence) | {
+        name: estimates.padded(np.append(first, own)) for name, own in of_slopes.items()
+    }
 
 
 def coefficients(solution: Solution, confidence: float) -> pl.DataFrame:
@@ -240,15 +213,8 @@ def excluded(solution: Solution) -> pl.DataFrame:
     return table({"term": [problem.units[u].name for u in outside]}, **dict(zip(names, figures, strict=True)))
 
 
-def covariance_matrix(solution: Solution) -> Floats:
-    size = len(solution.columns) + solution.intercept
-    matrix = np.full((size, size), np.nan)
-    matrix[np.ix_(solution.slots, solution.slots)] = solution.covariance
-    return matrix
-
-
 def covariance(solution: Solution) -> pl.DataFrame:
-    matrix = covariance_matrix(solution)
+    matrix = solution.estimates.covariance()
     errors = np.sqrt(matrix.diagonal())
     with np.errstate(all="ignore"):
         correlation = np.clip(matrix / np.outer(errors, errors), -1, 1)

@@ -11,14 +11,14 @@ import numpy as np
 
 from bigreg.errors import BigregError
 from bigreg.formula.design import ColumnKey, Level, Variable
-from bigreg.moments import conditioning
 from bigreg.moments.block import Layout, gap_key
+from bigreg.moments.identities import identities
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.pushdown.query import Group
 from bigreg.moments.reducer import FoldSums
 from bigreg.moments.sums import ColumnStats, Sums, two_sum
 from bigreg.numerics.arrays import Floats
-from bigreg.numerics.factors import exact_root
+from bigreg.numerics.factors import factor_of, scaled_eigenvalues
 from bigreg.passes.plan import Plan
 from bigreg.passes.rows import Counts
 from bigreg.passes.rules import MAX_FOLDS
@@ -130,13 +130,11 @@ class Assembly:
     def _factor(
         self, column_keys: tuple[ColumnKey, ...], products: Floats, squares: Floats, rows: int
     ) -> Floats:
-        known = conditioning.identities(column_keys)
-        factor, least, singular = conditioning.spectral_factor(
-            products, squares, known, 100 * _rounding(rows)
-        )
-        self.error = max(self.error, _rounding(rows) / least)
-        self.is_singular |= singular
-        return exact_root(products, squares, 100 * _rounding(rows)) if singular else factor
+        known, noise = identities(column_keys), 100 * _rounding(rows)
+        values = scaled_eigenvalues(products, squares, known)
+        self.error = max(self.error, _rounding(rows) / values[values > noise].min(initial=1))
+        self.is_singular |= bool(values[0] <= noise)
+        return factor_of(products, squares, known, noise)
 
     def _pairs(self, groups: Sequence[Group]) -> Pairs:
         cases, weight, totals, raw_squares, raw = np.zeros((5, len(self._shift), len(self._shift)))

@@ -8,11 +8,11 @@ import numpy as np
 from bigreg.errors import DataError, ModelError, quoted, warn
 from bigreg.formula.design import Variable
 from bigreg.formula.nodes import Column, is_native
-from bigreg.moments import conditioning
 from bigreg.moments.pushdown.assembly import Assembly, UnusableRows, ranges
 from bigreg.moments.pushdown.query import MAX_GROUPS, Group, SumQuery
 from bigreg.moments.reducer import FoldSums
 from bigreg.numerics.arrays import Floats
+from bigreg.numerics.factors import is_safe
 from bigreg.passes.plan import Plan
 from bigreg.passes.rows import UsedRows
 from bigreg.passes.rules import columns_read
@@ -130,7 +130,7 @@ def _looks_safe(pilot: UsedRows, shift: Floats) -> bool:
         return True
     values -= shift[:, None]
     centred = values - values.mean(axis=1, keepdims=True)
-    return conditioning.is_safe(centred @ centred.T, np.sum(values**2, axis=1), np.zeros((len(values), 0)))
+    return is_safe(centred @ centred.T, np.sum(values**2, axis=1))
 
 
 def _better_shift(groups: list[Group], shift: Floats) -> Floats | None:

@@ -6,17 +6,18 @@ is all of them, they are drawn. If not, they serve only to lay out the axes, and
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from bigreg.errors import DataError
-from bigreg.models.least_squares.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 from bigreg.numerics.arrays import Floats
+from bigreg.passes.reducers import Reducer, Sum
+from bigreg.report.plots.quantity import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 from bigreg.report.plots.reductions import (
     FINE_BINS,
     MOST_POINTS,
@@ -29,7 +30,7 @@ from bigreg.report.plots.reductions import (
     Pair,
 )
 from bigreg.report.plots.scale import Scale
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.rescan import Rescan
 from bigreg.scoring.variables import RowVariables
 
 
@@ -47,28 +48,21 @@ class Chart(NamedTuple):
     """Whether the two quantities of each pair share one scale."""
 
 
-class Rider(Protocol):
-    """Something else that shares the first pass."""
-
-    @property
-    def summarise(self) -> Callable[[RowVariables], Any]:
-        """Runs where the rows are. Its results go to `add` in the order of the rows."""
-
-    def add(self, parts: Any, /) -> None: ...
-
-
-def _kept_share(reading: Reading) -> float:
+def _kept_share(rescan: Rescan[Any]) -> float:
     """Where the number of rows is known, a share that holds somewhat more than `MOST_POINTS` of them."""
-    totals = reading.model.problem.moments.totals
-    return 1.2 * MOST_POINTS / totals.counts.used if reading.own and not totals.pairs else 1.0
+    totals = rescan.model.moments.totals
+    return 1.2 * MOST_POINTS / totals.counts.used if rescan.own and not totals.pairs else 1.0
 
 
 class PlotData:
-    """Describes the fitted rows, or all the rows if they are held out."""
+    """The points or the bins that charts draw: of the fitted rows, or of all rows if they are held out."""
 
-    def __init__(self, reading: Reading, charts: Sequence[Chart], riders: Sequence[Rider] = ()) -> None:
-        self.reading = reading
-        self.by_cases = reading.model.problem.moments.rules.case_weight is not None
+    def __init__(
+        self, rescan: Rescan[Any], charts: Sequence[Chart], others: Sequence[Reducer[RowVariables, Any]] = ()
+    ) -> None:
+        """`others` share the first pass, and their final states are `shared`."""
+        self.rescan = rescan
+        self.by_cases = rescan.model.moments.rules.case_weight is not None
         self._pairs = list(dict.fromkeys(pair for chart in charts for pair in chart.pairs))
         self._singles = list(dict.fromkeys(single for chart in charts for single in chart.singles))
         paired = (quantity for pair in self._pairs for quantity in pair)
@@ -76,14 +70,14 @@ class PlotData:
         self._quantities = list(
             dict.fromkeys([ROW, CASES, STUDENTISED, LEVERAGE, COOK, *paired, *self._singles, *watched])
         )
-        outline = self._outline(riders)
+        outline, self.shared = self._outline(others)
         self.rows, self.dense = outline.rows, outline.rows > MOST_POINTS
         self.extremes = {name: self._named(outline.tops[name].records) for name in RANKINGS}
         """By ranking, the most extreme row first."""
 
         kept = outline.tops["kept"].records
         self.points = self._named(kept[:, np.argsort(kept[0])])
-        """Every row, unless the survey is dense."""
+        """Every row, unless the plots are dense."""
 
         self._ends = np.stack([outline.lowest, outline.highest], axis=-1)
         self.ranges = {quantity: self._ends[j, j] for j, quantity in enumerate(self._quantities)}
@@ -116,26 +110,22 @@ class PlotData:
             return Scale.bent(0, greatest, 0, min(greatest, 10 * top.min(initial=np.inf)))
         return Scale.around(self.points[quantity], *self.ranges[quantity])
 
-    def _outline(self, riders: Sequence[Rider]) -> Outline:
-        measure = Measurer(self._quantities, self.reading.held_out)
-        work = Outliner(measure, _kept_share(self.reading), [rider.summarise for rider in riders])
-        whole: Outline | None = None
-        for outline, parts in self.reading.map(work):
-            whole = whole + outline if whole else outline
-            for rider, part in zip(riders, parts, strict=True):
-                rider.add(part)
+    def _outline(self, others: Sequence[Reducer[RowVariables, Any]]) -> tuple[Outline, list[Any]]:
+        measure = Measurer(self._quantities, self.rescan.held_out)
+        outliner = Sum(Outliner(measure, _kept_share(self.rescan)), in_order=True)
+        whole, *shared = self.rescan.scan().reduce(outliner, *others)
         if whole is None or not whole.rows:
             raise DataError(
-                f"{self.reading.source.name} has no row to plot. "
+                f"{self.rescan.source.name} has no row to plot. "
                 "A row needs every predictor, and a fitted one also the response."
             )
-        return whole
+        return whole, shared
 
     def _binned(self) -> dict[Pair | Quantity, Floats]:
-        work = Binner(self.reading.held_out, self.scales, self._pairs, self._singles, self.by_cases)
+        work = Binner(self.rescan.held_out, self.scales, self._pairs, self._singles, self.by_cases)
         shapes = work.shapes
         ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
-        pieces = np.split(reduce(operator.iadd, self.reading.map(work), np.zeros(ends[-1])), ends[:-1])
+        pieces = np.split(replace(self.rescan.scan(), numbered=True).reduce(Sum(work))[0], ends[:-1])
         return {key: piece.reshape(shape) for (key, shape), piece in zip(shapes.items(), pieces, strict=True)}
 
     @cached_property

@@ -11,12 +11,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
-from bigreg.models.least_squares.plots.quantities import CASES, ROW, STUDENTISED, Quantity
 from bigreg.numerics.arrays import Floats
 from bigreg.report.document import count
 from bigreg.report.plots import canvas
 from bigreg.report.plots.canvas import BLUE, GREY, INK, ORANGE, RED
 from bigreg.report.plots.data import PlotData
+from bigreg.report.plots.quantity import CASES, ROW, STUDENTISED, Quantity
 from bigreg.report.plots.reductions import EXTREMES, Columns, bins_of
 from bigreg.report.plots.scale import Scale
 

@@ -1,4 +1,4 @@
-"""What each pass of a survey makes of one run of rows.
+"""What each pass for the plots makes of one run of rows.
 
 These hold no source and change no state, so they can be pickled and run wherever the rows are.
 """
@@ -10,11 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import polars as pl
-from numpy.typing import NDArray
 
-from bigreg.models.least_squares.plots.quantities import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 from bigreg.numerics.arrays import Floats, Indices
+from bigreg.report.plots.quantity import CASES, COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 from bigreg.report.plots.scale import Scale
 from bigreg.scoring.summaries import Top
 from bigreg.scoring.variables import RowVariables
@@ -45,11 +43,13 @@ class Measurer:
     quantities: Sequence[Quantity]
     held_out: bool
 
-    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> Columns:
-        described = ~np.isnan(scored["pred"]) & (scored.cases > 0) if self.held_out else scored.fitted
+    def __call__(self, variables: RowVariables) -> Columns:
+        described = (
+            ~np.isnan(variables["pred"]) & (variables.cases > 0) if self.held_out else variables.fitted
+        )
         rows = slice(None) if described.all() else described
         with np.errstate(all="ignore"):
-            return {quantity: _finite(quantity.values(scored, batch)[rows]) for quantity in self.quantities}
+            return {quantity: _finite(quantity.values(variables)[rows]) for quantity in self.quantities}
 
 
 def _finite(values: Floats) -> Floats:
@@ -95,18 +95,14 @@ def _joined(first: Top, later: Top) -> Top:
 
 @dataclass(frozen=True)
 class Outliner:
-    """The first pass: the outline, and the summary of each rider."""
+    """The first pass: the outline of a run of rows."""
 
     measure: Measurer
     kept_share: float
     """Of all the rows, a share that is sure to hold `MOST_POINTS` of them, or all."""
 
-    riders: Sequence[Callable[[RowVariables], Any]]
-
-    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> tuple[Outline, list[Any]]:
-        return self._outline(self.measure(scored, batch)), [summarise(scored) for summarise in self.riders]
-
-    def _outline(self, values: Columns) -> Outline:
+    def __call__(self, variables: RowVariables) -> Outline:
+        values = self.measure(variables)
         columns = list(values.values())
         tops = {
             name: Top.of(EXTREMES, sign * values[quantity], columns)
@@ -138,9 +134,9 @@ class Binner:
         }
         return shapes | dict.fromkeys(self.singles, (FINE_BINS + 1,))
 
-    def __call__(self, scored: RowVariables, batch: pl.DataFrame) -> NDArray[Any]:
+    def __call__(self, variables: RowVariables) -> Floats:
         paired = {quantity for pair in self.pairs for quantity in pair}
-        values = Measurer([CASES, *paired, *self.singles], self.held_out)(scored, batch)
+        values = Measurer([CASES, *paired, *self.singles], self.held_out)(variables)
         cases = values[CASES] if self.by_cases else None
         heights: dict[Quantity, Indices] = {}
         counts = []
@@ -155,6 +151,4 @@ class Binner:
         for single in self.singles:
             cells = self.scales[single].index(values[single], FINE_BINS)
             counts.append(np.bincount(cells, cases, FINE_BINS + 1))
-        joined = np.concatenate(counts)
-        # The narrowest type, as the counts may have to travel between processes.
-        return joined if self.by_cases else joined.astype(np.min_scalar_type(joined.max()))
+        return np.concatenate(counts, dtype=np.float64)

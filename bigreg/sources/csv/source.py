@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bigreg.options import checked
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -31,6 +32,7 @@ SUMMED_COLUMNS = 4
 """So many columns are summed in passing, to notice a closing row of totals."""
 
 
+@checked
 def csv(
     path: Paths,
     *,

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from bigreg.errors import DataError
+from bigreg.options import checked
 from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource, Subject
 from bigreg.sources.names import suffix_of
@@ -12,6 +13,7 @@ from bigreg.sources.storage import File
 from bigreg.sql.dialects import TableName, table_parts
 
 
+@checked
 def table(database: Any, name: TableName, *, replace: bool = False) -> Source:
     """A table or view, to read or for `Fit.write` to create.
 
@@ -21,6 +23,7 @@ def table(database: Any, name: TableName, *, replace: bool = False) -> Source:
     return _opened(database, Subject(table=table_parts(name), replace=replace))
 
 
+@checked
 def query(database: Any, sql: str) -> Source:
     """The rows of a SELECT, which runs once for each pass. `database` is as for `table`."""
     if not isinstance(sql, str) or not (text := _without_ending(sql)):

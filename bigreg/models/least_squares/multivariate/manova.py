@@ -12,7 +12,6 @@ from bigreg.errors import FormulaError, ModelError, listed, quoted
 from bigreg.formula.design import Design
 from bigreg.inference.equations import CONSTANT, Echelon, EquationParser, as_arrays
 from bigreg.models.least_squares import remarks
-from bigreg.models.least_squares.hypotheses import hypothesis_of
 from bigreg.models.least_squares.layers import Gain, Layers
 from bigreg.models.least_squares.multivariate.multivariate_tests import Eigenvalues, Outcome, four_tests
 from bigreg.models.least_squares.problem import Problem
@@ -103,7 +102,7 @@ class Manova:
             at = problem.stats
             rest = at.remainder[problem.y :] - at.remainder[self._reduced.kept] @ theta
             theta = np.vstack([at.mean[problem.y :] + rest, theta])
-        rows, constants = hypothesis_of(self._solution, text)
+        rows, constants = self._solution.estimates.hypothesis(text)
         if constants.any() and not np.array_equal(self._transform, np.eye(theta.shape[1])):
             raise ModelError(
                 f"the constant in {quoted(text)} could apply before transform= or after it. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -136,9 +136,8 @@ class Traced:
         theta = np.append([self._levels[step]] * problem.intercept, self._slopes[step, kept])
         factor = triangular(self.data.x[:, np.isin(self.data.columns, kept)] * np.sqrt(problem.squares[kept]))
         root, sse = np.zeros((len(theta),) * 2), float(self._sse[step])
-        return LeastSquaresFit(
-            Solution(problem, terms, kept, factor, theta, root, sse, self._criteria.total - sse), (), 0.95
-        )
+        solution = Solution(problem, terms, kept, factor, theta, root, sse, self._criteria.total - sse)
+        return LeastSquaresFit(replace(solution, is_least_squares=False), (), 0.95)
 
     def warnings(self) -> Iterator[str]:
         problem = self.problem

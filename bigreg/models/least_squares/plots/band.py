@@ -5,23 +5,23 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-import polars as pl
 from matplotlib.axes import Axes
 
+from bigreg.design.block import DesignBlock
+from bigreg.design.rows import Rows
 from bigreg.design.values import numbers_of
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.nodes import Node, leaves
 from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.plots.quantities import Quantities, Quantity
+from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.plots.scatters import nothing_to_show
 from bigreg.numerics.arrays import Floats
-from bigreg.passes.rows import Rows
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import INK, ORANGE, plain
 from bigreg.report.plots.data import Chart, PlotData
+from bigreg.report.plots.quantity import Quantity
 from bigreg.report.plots.scale import Scale
-from bigreg.scoring.predictors import Predictors
-from bigreg.scoring.variables import RowVariables, Scorer
+from bigreg.scoring.variables import RowVariables
 
 
 def _nodes(model: LeastSquaresFit) -> list[Node]:
@@ -47,16 +47,15 @@ def _scored_at(model: LeastSquaresFit, predictor: Node, x: Floats) -> RowVariabl
     """Imagined rows of the mean regression weight."""
     columns = np.array([x if node == predictor else evaluate(node, lambda _: x) for node in _nodes(model)])
     at = model.problem.stats
-    rows = Rows(range(len(x)), [], {}, reg_weight=np.full(len(x), at.weight / at.cases))
+    rows = Rows(range(len(x)), {}, [], {}, reg_weight=np.full(len(x), at.weight / at.cases))
     centred = np.where(np.isfinite(columns), columns, np.nan) - model.solution.centre[:, None]
-    unfitted = np.zeros(len(x), np.bool_)
-    return RowVariables(
-        Scorer(model), rows, Predictors(centred, None, None), np.full(len(x), np.nan), unfitted
-    )
+    dense = np.vstack([np.ones((int(model.solution.intercept), len(x))), centred])
+    block = DesignBlock(rows, np.full(len(x), np.nan), dense)
+    return RowVariables(model.predictor, block, np.zeros(len(x), np.bool_))
 
 
-def _predictor_values(predictor: Node, _: RowVariables, batch: pl.DataFrame) -> Floats:
-    return numbers_of(predictor, batch)
+def _predictor_values(predictor: Node, variables: RowVariables) -> Floats:
+    return numbers_of(predictor, variables.batch)
 
 
 def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:

@@ -15,7 +15,7 @@ from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.report import document
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.data import Chart, PlotData
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.rescan import Rescan
 
 SINGLES: dict[str, Callable[[Quantities], Chart]] = {
     "residuals": scatters.residuals,
@@ -37,7 +37,7 @@ _WITHOUT_ROWS = {"coefficients": models.coefficients, "criteria": models.criteri
 KINDS = ("panel", *SINGLES, *_GALLERIES, "fit", *_WITHOUT_ROWS)
 
 
-def plot(model: LeastSquaresFit, kind: str, open_reading: Callable[[], Reading]) -> Figure:
+def plot(model: LeastSquaresFit, kind: str, open_rescan: Callable[[], Rescan[LeastSquaresFit]]) -> Figure:
     if not isinstance(kind, str) or kind not in KINDS:
         hint = suggestion(kind, KINDS)
         raise ModelError(
@@ -47,8 +47,8 @@ def plot(model: LeastSquaresFit, kind: str, open_reading: Callable[[], Reading])
     if kind in _WITHOUT_ROWS:
         return _WITHOUT_ROWS[kind](model)
     if kind == "fit":
-        return _fit(model, open_reading)
-    quantities = Quantities(open_reading())
+        return _fit(model, open_rescan)
+    quantities = Quantities(open_rescan())
     if kind in SINGLES:
         return _drawn(quantities, [SINGLES[kind](quantities)])
     if kind == "panel":
@@ -62,20 +62,20 @@ def plot(model: LeastSquaresFit, kind: str, open_reading: Callable[[], Reading])
     return _drawn(quantities, gallery.charts, f"{title}. {gallery.remark}" if gallery.remark else title)
 
 
-def _fit(model: LeastSquaresFit, open_reading: Callable[[], Reading]) -> Figure:
+def _fit(model: LeastSquaresFit, open_rescan: Callable[[], Rescan[LeastSquaresFit]]) -> Figure:
     predictor = band.sole_predictor(model)
     if predictor is None:
         formula = quoted(model.problem.design.formula(model.solution.terms))
         raise ModelError(
             f'"fit" is for a model of one numeric predictor, not {formula}. Plot "observed" or "partial".'
         )
-    quantities = Quantities(open_reading())
+    quantities = Quantities(open_rescan())
     return _drawn(quantities, [band.fit(quantities, *predictor)])
 
 
 def _drawn(quantities: Quantities, charts: Sequence[Chart], title: str = "") -> Figure:
-    data = PlotData(quantities.reading, charts)
-    if quantities.reading.held_out:
+    data = PlotData(quantities.rescan, charts)
+    if quantities.rescan.held_out:
         title = f"{title} (held-out rows)" if title else "Held-out rows"
     figure, panels = canvas.grid(len(charts), title, columns=3 if len(charts) <= 9 else 4)
     for chart, axes in zip(charts, panels, strict=True):
@@ -87,13 +87,13 @@ def _drawn(quantities: Quantities, charts: Sequence[Chart], title: str = "") -> 
 
 def _figures(axes: Axes, data: PlotData) -> None:
     """The last tile of the panel."""
-    solution = data.reading.model.solution
+    solution = data.rescan.model.solution
     stats = tables.stats(solution)
     lines: list[tuple[str, float | None, document.Format]] = [
         ("Rows fitted", stats.rows_used, document.count),
         (
             "Rows shown",
-            data.rows if data.reading.held_out or data.rows != stats.rows_used else None,
+            data.rows if data.rescan.held_out or data.rows != stats.rows_used else None,
             document.count,
         ),
         ("Cases", stats.n if data.by_cases else None, document.count),

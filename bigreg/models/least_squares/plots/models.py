@@ -33,14 +33,14 @@ def draw_coefficients(axes: Axes, model: LeastSquaresFit) -> None:
     ranked = ranked_slopes(solution)
     shown = [slope + solution.intercept for slope in ranked[:MOST_COEFFICIENTS]]
     figures = tables.coefficient_figures(solution, model.confidence)
-    beta, error = (figures[name][solution.slots][shown] for name in ("beta", "beta_std_error"))
+    beta, error = (figures[name][solution.estimates.slots][shown] for name in ("beta", "beta_std_error"))
     canvas.entitle(axes, "Standardised coefficients", f"Beta, with {100 * model.confidence:g}% limits")
     if not np.isfinite(beta).any():
         canvas.explain(
             axes, "Undefined: the response is constant." if shown else "The model has no predictors."
         )
         return
-    reach, places = t_quantile(model.confidence, solution.df_test) * error, np.arange(len(shown))
+    reach, places = t_quantile(model.confidence, solution.estimates.df) * error, np.arange(len(shown))
     axes.axvline(0, color=GREY, linewidth=0.9)
     axes.hlines(places, beta - reach, beta + reach, BLUE, linewidth=1.5)
     axes.scatter(beta, places, 22, BLUE, gid="points", zorder=3)

@@ -9,20 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from bigreg.models.least_squares.plots.quantities import (
-    COOK,
-    LEVERAGE,
-    ROW,
-    STUDENTISED,
-    Quantities,
-    Quantity,
-)
+from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.report.importance import is_free, ranked_slopes
-from bigreg.models.least_squares.residuals.diagnose import Diagnoser
+from bigreg.models.least_squares.residuals.diagnose import cutoffs_for
 from bigreg.report.phrases import amount
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import GREY, plain
 from bigreg.report.plots.data import Chart, PlotData
+from bigreg.report.plots.quantity import COOK, LEVERAGE, ROW, STUDENTISED, Quantity
 
 MOST_TILES = 24
 Guides = Callable[[Axes, PlotData], None]
@@ -47,7 +41,7 @@ def nothing_to_show(axes: Axes, data: PlotData, *quantities: Quantity) -> bool:
     """Says why, if one of these is undefined on every row."""
     if not any(np.isnan(data.ranges[quantity][0]) for quantity in quantities):
         return False
-    perfect = not data.reading.model.solution.sse
+    perfect = not data.rescan.model.solution.sse
     canvas.explain(axes, "Undefined: the fit is perfect." if perfect else "Undefined on these rows.")
     return True
 
@@ -75,7 +69,7 @@ def scatter(
 
 def _cutoff(axes: Axes, data: PlotData, variable: str) -> None:
     """The customary cut-offs, which are those that `diagnose` counts."""
-    value = next(one.value for one in Diagnoser(data.reading)._cutoffs if one.variable == variable)
+    value = next(one.value for one in cutoffs_for(data.rescan.model.solution, {}) if one.variable == variable)
     line = axes.axvline if variable == "hat" else axes.axhline
     for place in (value, -value) if variable == "sdresid" else (value,):
         line(place, color=GREY, linewidth=0.8, linestyle=":", gid="cutoff")
@@ -101,7 +95,7 @@ def studentised(quantities: Quantities) -> Chart:
 
 
 def order(quantities: Quantities) -> Chart:
-    note = "" if quantities.reading.source.ordered else "The source has no assured row order."
+    note = "" if quantities.rescan.source.ordered else "The source has no assured row order."
     return _against("Residual by row order", ROW, quantities.residual, note)
 
 
@@ -157,6 +151,6 @@ def _partial(quantities: Quantities, slope: int) -> Chart:
 
     title = f"{plain(solution.names[slope + solution.intercept], 22)}: slope {amount(coefficient, 4)}"
     # The rows to name are those that most raise and most lower this slope. New rows do neither.
-    rankings = ("residual",) if quantities.reading.held_out else ()
+    rankings = ("residual",) if quantities.rescan.held_out else ()
     watched = (quantities.influence_on(slope),) if solution.sse and not rankings else ()
     return scatter(title, x, y, guides, rankings, watched=watched)

@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr, ndtri
 
-from bigreg.models.least_squares.plots.quantities import CASES, ROW, STUDENTISED, Quantities
+from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.plots.scatters import nothing_to_show
 from bigreg.numerics.arrays import Floats
 from bigreg.report.plots import canvas, layers
 from bigreg.report.plots.canvas import BLUE, ORANGE
 from bigreg.report.plots.data import Chart, PlotData
+from bigreg.report.plots.quantity import CASES, ROW, STUDENTISED
 from bigreg.report.plots.reductions import FINE_BINS
 from bigreg.report.plots.scale import Scale
 

@@ -81,7 +81,10 @@ def _is_categorical(one: Contribution) -> bool:
 def _effect(model: LeastSquaresFit, one: Contribution) -> Effect:
     solution, at = model.solution, model.problem.stats
     slopes, columns = solution.slopes[one.slopes], [solution.kept[j] for j in one.slopes]
-    reach = t_quantile(model.confidence, solution.df_test) * solution.errors[solution.intercept :][one.slopes]
+    reach = (
+        t_quantile(model.confidence, solution.estimates.df)
+        * solution.estimates.errors[solution.intercept :][one.slopes]
+    )
     if _is_categorical(one):
         widest = np.ptp(np.concatenate([slopes - reach, slopes + reach, [0]]))
         return Effect(one, float(np.ptp(np.append(slopes, 0))), float(widest))
@@ -161,7 +164,7 @@ def _size(model: LeastSquaresFit, one: Contribution) -> str:
 
 def _with_limits(model: LeastSquaresFit, estimate: float, error: float) -> tuple[str, str]:
     """The size of an estimate without its sign, and its limits in brackets if it has any."""
-    size, reach = abs(estimate), float(t_quantile(model.confidence, model.solution.df_test)) * error
+    size, reach = abs(estimate), float(t_quantile(model.confidence, model.solution.estimates.df)) * error
     if not reach > 1e-13 * size:
         return amount(size), ""
     digits = max(3, digits_to_tell(size - reach, size + reach) - 1)
@@ -173,7 +176,7 @@ def _slope(model: LeastSquaresFit, slope: int) -> str:
     solution, problem = model.solution, model.problem
     place, column, at = slope + solution.intercept, solution.kept[slope], problem.stats
     estimate, response = solution.theta[place], named(problem.names[problem.y])
-    size, limits = _with_limits(model, estimate, solution.errors[place])
+    size, limits = _with_limits(model, estimate, solution.estimates.errors[place])
     binary = (at.minimum[column], at.maximum[column]) == (0, 1)
     step = "A rise from 0 to 1" if binary else "One unit more"
     text = f"{step} goes with {size} {'more' if estimate > 0 else 'less'} {response}{limits}"
@@ -191,10 +194,10 @@ def _levels(model: LeastSquaresFit, one: Contribution) -> str:
     if len(columns) > len(one.slopes):
         return "Some of its levels are aliased, so they cannot all be compared."
     places = [j + solution.intercept for j in one.slopes]
-    names, effects, roots = (
+    names, effects, rows = (
         [solution.names[j] for j in places],
         solution.theta[places],
-        solution.error_root[places],
+        np.eye(len(solution.theta))[places],
     )
     column_set = problem.columns[columns[0]].column_key.column_set
     caveat = " With no intercept, its share and test compare the levels with 0, not with one another."
@@ -202,11 +205,15 @@ def _levels(model: LeastSquaresFit, one: Contribution) -> str:
         categorical, design = one.terms[0].categoricals[0], problem.design
         reference = observed_levels(design, problem.moments.column_keys)[categorical.key][0]
         names.append(f"{categorical.name}[{label_of(reference, design.levels[categorical.key])}]")
-        effects, roots, caveat = np.append(effects, 0), np.pad(roots, ((0, 1), (0, 0))), ""
+        effects, rows, caveat = np.append(effects, 0), np.pad(rows, ((0, 1), (0, 0))), ""
     low, high = int(effects.argmin()), int(effects.argmax())
     if low == high:
         return f"No two of its levels differ.{caveat}"
-    error = math.nan if math.isnan(one.p_value) else float(np.linalg.norm(roots[high] - roots[low]))
+    error = (
+        math.nan
+        if math.isnan(one.p_value)
+        else solution.estimates.errors_of(rows[[high]] - rows[[low]]).item()
+    )
     gap, limits = _with_limits(model, effects[high] - effects[low], error)
     if limits and len(names) > 2:
         caveat = f" The limits do not allow for picking the extremes of {len(names):,} levels.{caveat}"

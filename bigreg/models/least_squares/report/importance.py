@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bigreg.formula.design import Term
+from bigreg.inference.estimates import wald
 from bigreg.models.least_squares.solution import Solution
-from bigreg.models.least_squares.tables import ratio, wald
+from bigreg.models.least_squares.tables import ratio
 from bigreg.numerics.arrays import Floats
-from bigreg.numerics.distributions import f_tail
 from bigreg.passes.rules import columns_read
 
 
@@ -74,8 +74,7 @@ def _measured(solution: Solution, slopes: list[int]) -> tuple[float, float]:
         return math.nan, math.nan
     rows = [position + solution.intercept for position in slopes]
     lost = math.nan if solution.restrictions else wald(solution.theta[rows], solution.root[rows])
-    f = wald(solution.theta[rows], solution.error_root[rows]) / len(rows)
-    return ratio(lost, solution.total), float(f_tail(f, len(rows), solution.df_test))
+    return ratio(lost, solution.total), solution.estimates.wald_of(rows).p_value
 
 
 def ranked_terms(solution: Solution) -> list[Term]:

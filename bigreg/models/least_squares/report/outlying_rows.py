@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bigreg.models.least_squares.plots.quantities import COOK, LEVERAGE, ROW, STUDENTISED
 from bigreg.models.least_squares.report.assumptions import SELDOM
 from bigreg.models.least_squares.residuals.diagnose import Diagnosis
 from bigreg.numerics.distributions import t_two_sided
 from bigreg.report.document import digits_to_tell
 from bigreg.report.phrases import Finding, amount, series
 from bigreg.report.plots.data import PlotData
+from bigreg.report.plots.quantity import COOK, LEVERAGE, ROW, STUDENTISED
 from bigreg.report.plots.reductions import EXTREMES
 
 INFLUENTIAL = 0.5
@@ -27,7 +27,7 @@ MOST_ROWS = 5
 
 
 def rows_to_see(data: PlotData, diagnostics: Diagnosis) -> Iterator[Finding]:
-    solution, held_out = data.reading.model.solution, data.reading.held_out
+    solution, held_out = data.rescan.model.solution, data.rescan.held_out
     if not solution.sse:
         return
     cases = diagnostics.residual_stats.filter(variable="resid")["n"][0]
@@ -83,9 +83,9 @@ def _odd_row(row: dict[str, Any], size: float, outlying: bool, held_out: bool) -
 
 def _harmless(data: PlotData) -> Finding | None:
     """Deleting a row moves no estimate by more than √(k·D) ordinary standard errors."""
-    reading, top = data.reading, data.extremes["cook"][COOK]
-    solution, moments = reading.model.solution, reading.model.problem.moments
-    whole = data.rows == moments.counts.used and not reading.held_out and not moments.totals.pairs
+    rescan, top = data.rescan, data.extremes["cook"][COOK]
+    solution, moments = rescan.model.solution, rescan.model.problem.moments
+    whole = data.rows == moments.counts.used and not rescan.held_out and not moments.totals.pairs
     if not whole or not len(top) or data.by_cases or solution.robust or _leverage_one(data):
         return None
     bound = math.ceil(100 * math.sqrt(solution.rank * top[0])) / 100

@@ -25,7 +25,7 @@ from bigreg.report.page import Gallery, Page, PlotKey, Shading
 from bigreg.report.plots import layers
 from bigreg.report.plots.data import Chart, PlotData
 from bigreg.report.plots.images import image_of
-from bigreg.scoring.reading import Reading
+from bigreg.scoring.rescan import Rescan
 
 _DIAGNOSTICS = (
     "residuals",
@@ -59,17 +59,19 @@ _GLOSSARY = {
 }
 
 
-def page(reading: Reading) -> str:
+def page(rescan: Rescan[LeastSquaresFit]) -> str:
     """The report as HTML. It reads the rows at most twice, for all the checks and plots together."""
-    model = reading.model
-    groups = _chart_groups(Quantities(reading))
-    diagnoser, curvature = Diagnoser(reading), Curvature(reading)
-    data = PlotData(reading, [chart for *_, charts in groups for chart in charts], [diagnoser, curvature])
-    diagnostics = diagnoser.findings()
+    model = rescan.model
+    groups = _chart_groups(Quantities(rescan))
+    diagnoser, curvature = Diagnoser(rescan), Curvature(rescan)
+    data = PlotData(
+        rescan, [chart for *_, charts in groups for chart in charts], [diagnoser.reducer, curvature.reducer]
+    )
+    diagnostics, bends = diagnoser.diagnosis(data.shared[0]), curvature.bends(data.shared[1])
     words = {
         "How well the model fits": findings.overall(model, diagnostics),
         "What matters": effect_sizes.what_matters(model),
-        "Assumptions": assumptions.assumptions(model, diagnostics, curvature.bends(), reading.held_out),
+        "Assumptions": assumptions.assumptions(model, diagnostics, bends, rescan.held_out),
         "Rows to look at": outlying_rows.rows_to_see(data, diagnostics),
         "What was used and left out": omissions.left_out(model),
     }
@@ -86,7 +88,7 @@ def page(reading: Reading) -> str:
     ]
     return Page(
         title=f"Regression of {model.problem.names[model.problem.y]}",
-        source=reading.source.name,
+        source=rescan.source.name,
         scope=_scope(data),
         findings={heading: list(items) for heading, items in words.items()},
         model_tables=[table(model) for table in tables],
@@ -106,7 +108,7 @@ def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart
     predictor = band.sole_predictor(quantities.model)
     fit = [band.fit(quantities, *predictor)] if predictor else []
     against, partials = scatters.predictors(quantities), scatters.partials(quantities)
-    movers = "" if quantities.reading.held_out else " The rows that most raise and lower it are numbered."
+    movers = "" if quantities.rescan.held_out else " The rows that most raise and lower it are numbered."
     groups: list[tuple[str, str, Sequence[Chart]]] = [
         (
             "Fit and residuals",
@@ -147,8 +149,8 @@ def _model_galleries(model: LeastSquaresFit) -> list[Gallery]:
 
 def _scope(data: PlotData) -> str:
     """Says which rows the diagnostics are of, unless they are simply the fitted ones."""
-    if data.reading.held_out:
+    if data.rescan.held_out:
         return f"The checks, diagnostics and plots describe {data.rows:,} new rows, which were not fitted."
-    if data.rows != (used := data.reading.model.problem.moments.counts.used):
+    if data.rows != (used := data.rescan.model.problem.moments.counts.used):
         return f"The checks, diagnostics and plots describe {data.rows:,} of the {used:,} fitted rows."
     return ""

@@ -2,111 +2,106 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from bigreg.design.rows import sorted_runs
 from bigreg.errors import DataError, listed
 from bigreg.formula.design import Variable
-from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.residuals.formulas import Output, outputs_of_each
-from bigreg.moments.groups import Key, group_keys
-from bigreg.moments.reducer import sorted_runs
-from bigreg.numerics.arrays import figures
-from bigreg.passes.plan import Origin
+from bigreg.numerics.arrays import Floats, Indices
+from bigreg.passes.groups import Key, group_keys
 from bigreg.passes.rules import columns_read
-from bigreg.scoring.audit import Audit
-from bigreg.scoring.augment import augmented_schema, check_names, values_of
-from bigreg.scoring.reading import Reading, require_columns
-from bigreg.sources.distributed import DistributedSource
-from bigreg.sources.writing import lazy_frame
+from bigreg.passes.scan import Origin, Scan
+from bigreg.scoring.audit import Audit, Seen
+from bigreg.scoring.augment import Augmented, warn_if_unweighted
+from bigreg.scoring.predictor import Variables, outputs_of_each
+from bigreg.scoring.rescan import Rescan, Scorable, require_columns
+from bigreg.scoring.variables import RowVariables
 
-SCORED_VALUES = 12_000_000
+SCORED_VALUES = 4_000_000
 """Batches are joined up to this size, so that each group has enough rows to be worth a step in Python."""
 
 
-class GroupScorer:
-    def __init__(
-        self,
-        models: Mapping[Key, LeastSquaresFit | None],
-        by: Sequence[Variable],
-        origin: Origin,
-        own: bool,
-        held_out: bool,
-    ) -> None:
-        self._by, self._origin, self._own = by, origin, own
-        self._readings: dict[Key, Reading | None] = dict.fromkeys(models)
-        self._outputs: dict[Key, dict[str, Output]] = {}
-        require_columns(origin.source, columns_read(*by))
-        worded = [columns_read(v)[0] for i, v in enumerate(by) if any(isinstance(k[i], str) for k in models)]
-        source = origin.source if own else origin.source.resolve_types(columns_read(*by), worded)
-        needed = dict.fromkeys(columns_read(*by))
-        for key, model in models.items():
-            if model:
-                reading = self._readings[key] = Reading(model, origin._replace(source=source), own, held_out)
-                source = reading.source
-                needed |= dict.fromkeys(reading.columns)
-        self._source, self._needed = source.with_lossless_types(), list(needed)
+class GroupedRows(NamedTuple):
+    """A batch, and for each fitted group in it, its rows and their variables."""
 
-    def augmented(self, variables: str | Iterable[str] | None, prefix: str) -> Any:
-        models = {key: reading.model for key, reading in self._readings.items() if reading}
-        self._outputs = dict(zip(models, outputs_of_each([*models.values()], variables, prefix), strict=True))
-        names = dict.fromkeys(name for own in self._outputs.values() for name in own)
-        check_names(self._source, names)
-        if isinstance(self._source, DistributedSource):
-            return self._source.extended(
-                self._needed, lambda batch: self._scored(batch, [*names], None), [*names]
-            )
-        return lazy_frame(
-            lambda columns: self._batches(columns, names), augmented_schema(self._source, names)
+    batch: pl.DataFrame
+    groups: list[tuple[Key, Indices, RowVariables]]
+
+
+class _GroupAudit(NamedTuple):
+    audits: Mapping[Key, Audit]
+    in_order: bool = False
+
+    def empty(self) -> dict[Key, Seen]:
+        return {}
+
+    def add(self, seen: dict[Key, Seen], block: GroupedRows, /) -> dict[Key, Seen]:
+        return self.merge(seen, {key: self.audits[key].add(Seen(), own) for key, _, own in block.groups})
+
+    def merge(self, seen: dict[Key, Seen], other: dict[Key, Seen], /) -> dict[Key, Seen]:
+        seen |= {key: self.audits[key].merge(seen.get(key, Seen()), own) for key, own in other.items()}
+        return seen
+
+    def verify(self, seen: dict[Key, Seen], /) -> None:
+        for key, audit in self.audits.items():
+            audit.verify(seen.get(key, Seen()))
+
+
+def augmented_by_group(
+    models: Mapping[Key, Scorable | None],
+    by: Sequence[Variable],
+    origin: Origin,
+    own: bool,
+    held_out: bool,
+    variables: Variables,
+    prefix: str,
+) -> Augmented[GroupedRows]:
+    """The rows of a group whose model is None get nulls."""
+    require_columns(origin.source, columns_read(*by))
+    worded = [columns_read(v)[0] for i, v in enumerate(by) if any(isinstance(k[i], str) for k in models)]
+    source = origin.source if own else origin.source.resolve_types(columns_read(*by), worded)
+    rescans: dict[Key, Rescan[Scorable]] = {}
+    for key, model in models.items():
+        if model:
+            rescans[key] = Rescan(model, origin._replace(source=source), own, held_out)
+            source = rescans[key].source
+    needed = list(
+        dict.fromkeys([*columns_read(*by), *(c for one in rescans.values() for c in one.reader.columns)])
+    )
+    chosen = outputs_of_each([rescan.model.predictor for rescan in rescans.values()], variables, prefix)
+    outputs = dict(zip(rescans, chosen, strict=True))
+    warn_if_unweighted(next(iter(rescans.values())), chosen[0])
+    known, name = set(models), source.name
+
+    def read(batch: pl.DataFrame, _: int) -> GroupedRows:
+        index, keys = group_keys(by, batch)
+        order, spans = sorted_runs(index)
+        for key in (key for key in keys if key not in known):
+            advice = "Fit again." if own else "Filter out those rows."
+            raise DataError(f"{name} has the group {listed(key)}, which the fitted data did not. {advice}")
+        ordered, fitted = (
+            batch[needed][order],
+            ((keys[code], span) for code, span in spans if keys[code] in rescans),
+        )
+        return GroupedRows(
+            batch, [(key, order[span], rescans[key].score(ordered[span], 0)) for key, span in fitted]
         )
 
-    def _batches(self, columns: Sequence[str], names: Mapping[str, None]) -> Iterator[pl.DataFrame]:
-        read = list(dict.fromkeys([*self._needed, *(name for name in columns if name not in names)]))
-        wanted = [name for name in columns if name in names]
-        audits: dict[Key, Audit] = defaultdict(Audit)
-        rows = min(SCORED_VALUES // (len(read) + len(wanted)), 2000 * len(self._readings))
-        self._origin.check()
-        for batch in _joined(self._source.batches(read), rows):
-            scored = self._scored(batch, wanted, audits)
-            yield pl.DataFrame({name: (scored if name in names else batch)[name] for name in columns})
-        self._origin.check()
-        for key, reading in self._readings.items():
-            if reading:
-                reading.verify(audits[key])
+    def values(block: GroupedRows, column: str) -> Floats:
+        result = np.full(block.batch.height, np.nan)
+        for key, rows, scored in block.groups:
+            if output := outputs[key].get(column):
+                result[rows] = scored.column(output)
+        return result
 
-    def _scored(
-        self, batch: pl.DataFrame, names: Sequence[str], audits: dict[Key, Audit] | None
-    ) -> pl.DataFrame:
-        index, keys = group_keys(self._by, batch)
-        order, spans = sorted_runs(index)
-        ordered, values = batch[self._needed][order], np.full((len(names), batch.height), np.nan)
-        for key, span in ((keys[code], span) for code, span in spans):
-            if key not in self._readings:
-                raise DataError(
-                    f"{self._source.name} has the group {listed(key)}, which the fitted data did not. "
-                    + ("Fit again." if self._own else "Filter out those rows.")
-                )
-            if not (reading := self._readings[key]):
-                continue
-            scored, own = reading.score(ordered[span], 0), self._outputs[key]
-            for column, name in zip(values, names, strict=True):
-                if name in own:
-                    column[order[span]] = values_of(scored, own[name])
-            if audits is not None and not reading.held_out:
-                audits[key] += Audit.of(scored, reading.model.solution)
-        return pl.DataFrame([figures(name, column) for name, column in zip(names, values, strict=True)])
-
-
-def _joined(batches: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    waiting: list[pl.DataFrame] = []
-    for batch in batches:
-        waiting += [batch] if batch.height else []
-        if sum(map(len, waiting)) >= max(rows, 1):
-            yield pl.concat(waiting, rechunk=True)
-            waiting = []
-    if waiting:
-        yield pl.concat(waiting, rechunk=True)
+    names = dict.fromkeys(column for columns in chosen for column in columns)
+    audits = {key: audit for key, rescan in rescans.items() if (audit := rescan.audit())}
+    least_rows = min(SCORED_VALUES // (len(needed) + len(names)), 2000 * len(models))
+    scan = Scan(
+        origin, source, needed, read, least_rows=least_rows, proof=_GroupAudit(audits) if audits else None
+    )
+    return Augmented(scan, names, values, own)

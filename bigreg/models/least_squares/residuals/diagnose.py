@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from bigreg.errors import ModelError, quoted, suggestion
+from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.residuals.breusch_pagan import BreuschPagan
 from bigreg.models.least_squares.residuals.normality import normality
+from bigreg.models.least_squares.solution import Solution
 from bigreg.models.least_squares.tables import ratio
 from bigreg.numerics.arrays import Floats, Mask, figure, table
-from bigreg.numerics.distributions import chi_squared_tail, t_two_sided
+from bigreg.numerics.distributions import t_two_sided
 from bigreg.options import require_count, require_number
-from bigreg.scoring.reading import Reading
+from bigreg.passes.reducers import Named, Sum
+from bigreg.scoring.rescan import Rescan
 from bigreg.scoring.summaries import Serial, Spread, Top
 from bigreg.scoring.variables import RowVariables
 
@@ -30,6 +34,8 @@ _RANKINGS = ("cook", "sdresid")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
+    """The figures and tables of `Fit.diagnose`."""
+
     durbin_watson: float | None
     autocorrelation: float | None
     press: float | None
@@ -43,103 +49,80 @@ class Diagnosis:
 
 
 class Cutoff(NamedTuple):
+    """A row is flagged if the size of this variable is above the value."""
+
     variable: str
     value: float
 
 
+def cutoffs_for(solution: Solution, given: Mapping[str, float]) -> list[Cutoff]:
+    """The customary cut-offs past which a row is flagged, but for those that a user replaces."""
+    n, k = solution.problem.cases, solution.rank
+    usual = {
+        "sdresid": 2.0,
+        "hat": 2 * k / n,
+        "cook": 8 / (n - 2 * k) if n > 2 * k else math.nan,
+        "sdfit": 2 * math.sqrt(k / n),
+        "sdbeta": 2 / math.sqrt(n),
+        "covratio": 3 * k / (n - k) if n > k else math.nan,
+    }
+    if not isinstance(given, Mapping):
+        raise ModelError('cutoffs= maps a variable to a number, as in {"sdresid": 3}.')
+    for name, value in given.items():
+        if name not in usual:
+            raise ModelError(f"there is no cut-off for {quoted(name)}. {suggestion(name, usual)}")
+        require_number(f"the cut-off {name}", value, 0, math.inf)
+    return [*(Cutoff(*item) for item in {**usual, **given}.items()), Cutoff("cook", 1.0), Cutoff("hat", 0.5)]
+
+
 class Diagnoser:
-    """Describes the fitted rows, or all the rows if they are held out.
+    """Describes the fitted rows, or all the rows if they are held out: `reducer` sums, `diagnosis` reads."""
 
-    `summarise` may run in any thread; its results go to `add` in the order of the rows.
-    """
-
-    def __init__(self, reading: Reading, top: int = 10, cutoffs: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, rescan: Rescan[LeastSquaresFit], top: int = 10, cutoffs: Mapping[str, float] | None = None
+    ) -> None:
         require_count("top", top)
-        self._reading, self._top = reading, top
-        self._solution = reading.model.solution
-        self._cutoffs = self._chosen_cutoffs(cutoffs or {})
-        self._totals: dict[str, Any] = {}
+        self._solution, self._top, self._held_out = rescan.model.solution, top, rescan.held_out
+        self._source_name, self._ordered = rescan.source.name, rescan.source.ordered
+        self._cutoffs = cutoffs_for(self._solution, cutoffs or {})
+        self._variance_test = BreuschPagan(self._solution, rescan.own)
 
-    def _chosen_cutoffs(self, given: Mapping[str, float]) -> list[Cutoff]:
-        n, k = self._solution.problem.cases, self._solution.rank
-        usual = {
-            "sdresid": 2.0,
-            "hat": 2 * k / n,
-            "cook": 8 / (n - 2 * k) if n > 2 * k else math.nan,
-            "sdfit": 2 * math.sqrt(k / n),
-            "sdbeta": 2 / math.sqrt(n),
-            "covratio": 3 * k / (n - k) if n > k else math.nan,
+    @property
+    def reducer(self) -> Sum[RowVariables]:
+        return Sum(self._summarise, in_order=True)
+
+    @np.errstate(all="ignore")
+    def _summarise(self, variables: RowVariables) -> Named:
+        held_out = ~variables.fitted & (variables.cases > 0)
+        described = held_out if self._held_out else variables.fitted
+        rows, usable = _rows(described), described & ~np.isnan(variables["scaled"])
+        cases = None if variables.rows.case_weight is None else variables.cases[rows]
+        parts = Named(
+            {n: Spread.of(variables[n][rows], cases, 4 if n == "sresid" else 2) for n in _DESCRIBED}
+        )
+        parts["variance"] = self._variance_test.sums(variables, usable)
+        some = _rows(usable)
+        parts["serial"] = Serial.of(variables["scaled"][some], variables.cases[some])
+        parts["press"] = (variables["g"] * variables["dresid"] ** 2)[some] @ variables.cases[some]
+        parts["flags"] = np.array([_flagged(variables, cutoff, rows, cases) for cutoff in self._cutoffs])
+        numbers = np.arange(variables.rows.size)[rows] + variables.rows.numbers[0]
+        shown = [numbers, *(variables[name][rows] for name in _SHOWN)]
+        parts |= {f"top {n}": Top.of(self._top, np.abs(variables[n][rows]), shown) for n in _RANKINGS}
+        tested = np.flatnonzero(held_out & ~np.isnan(variables["scaled"]))
+        weights = variables.cases[tested]
+        parts |= {
+            f"held {name}": Spread.of(variables[name][tested], weights) for name in ("y", "pred", "resid")
         }
-        if not isinstance(given, Mapping):
-            raise ModelError('cutoffs= maps a variable to a number, as in {"sdresid": 3}.')
-        for name, value in given.items():
-            if name not in usual:
-                raise ModelError(f"there is no cut-off for {quoted(name)}. {suggestion(name, usual)}")
-            require_number(f"the cut-off {name}", value, 0, math.inf)
-        return [
-            *(Cutoff(*item) for item in {**usual, **given}.items()),
-            Cutoff("cook", 1.0),
-            Cutoff("hat", 0.5),
-        ]
-
-    def summarise(self, scored: RowVariables) -> dict[str, Any]:
-        with np.errstate(all="ignore"):
-            return self._summarise(scored)
-
-    def _summarise(self, scored: RowVariables) -> dict[str, Any]:
-        held_out = ~scored.fitted & (scored.cases > 0)
-        described = held_out if self._reading.held_out else scored.fitted
-        rows = _rows(described)
-        cases = scored.cases[rows]
-        parts: dict[str, Any] = {
-            name: Spread.of(scored[name][rows], cases, 4 if name == "sresid" else 2) for name in _DESCRIBED
-        }
-        usable = _rows(described & ~np.isnan(scored["scaled"]))
-        parts["serial"] = Serial.of(scored["scaled"][usable], scored.cases[usable])
-        parts["press"] = (scored["g"] * scored["dresid"] ** 2)[usable] @ scored.cases[usable]
-        parts["variance"] = self._variance_products(scored, usable)
-        parts["flags"] = np.array([self._flagged(scored, cutoff, rows) for cutoff in self._cutoffs])
-        shown = [
-            np.arange(scored.rows.size)[rows] + scored.rows.numbers[0],
-            *(scored[name][rows] for name in _SHOWN),
-        ]
-        parts |= {f"top {name}": Top.of(self._top, np.abs(scored[name][rows]), shown) for name in _RANKINGS}
-        tested = held_out & ~np.isnan(scored["scaled"])
-        weights = scored.cases[tested]
-        parts |= {f"held {name}": Spread.of(scored[name][tested], weights) for name in ("y", "pred", "resid")}
-        parts["held cases"] = scored.cases[tested].sum()
+        parts["held cases"] = weights.sum()
         return parts
 
-    def _variance_products(self, scored: RowVariables, rows: Mask | slice) -> Floats:
-        """Cross-products of 1, the whitened predictors and the squared residual, for Breusch-Pagan."""
-        whitened = scored.whitened[:, rows]
-        stacked = np.empty((len(whitened) + 2, whitened.shape[1]))
-        stacked[0], stacked[1:-1] = 1, whitened
-        stacked[-1] = scored["scaled"][rows] ** 2 / self._solution.variance - 1
-        if scored.rows.case_weight is not None:
-            stacked *= np.sqrt(scored.cases[rows])
-        return stacked @ stacked.T
-
-    def _flagged(self, scored: RowVariables, cutoff: Cutoff, rows: Mask | slice) -> tuple[float, float]:
-        """The cases past the cut-off, and those on which the variable is defined."""
-        values = scored[cutoff.variable]
-        if cutoff.variable == "sdbeta":
-            values = np.fmax.reduce(np.abs(values), axis=0, initial=np.nan)
-        sizes = np.abs(values[rows] - (cutoff.variable == "covratio"))
-        cases = scored.cases[rows]
-        return float((sizes > cutoff.value) @ cases), float(np.isfinite(sizes) @ cases)
-
-    def add(self, parts: dict[str, Any]) -> None:
-        with np.errstate(all="ignore"):
-            self._totals = {k: self._totals[k] + part for k, part in parts.items()} if self._totals else parts
-
-    def findings(self) -> Diagnosis:
-        totals = self._totals
+    def diagnosis(self, totals: Named | None) -> Diagnosis:
+        """From the final state of `reducer`."""
         if not totals:
-            raise ModelError(f"{self._reading.source.name} has no rows to diagnose.")
+            raise ModelError(f"{self._source_name} has no rows to diagnose.")
         serial: Serial = totals["serial"]
         # The residuals of an exact fit are rounding, whose pattern means nothing.
-        squares = serial.squares if self._solution.sse or self._reading.held_out else 0.0
+        squares = serial.squares if self._solution.sse or self._held_out else 0.0
         unordered = "The source has no assured row order, on which Durbin-Watson and row numbers depend."
         return Diagnosis(
             durbin_watson=figure(ratio(serial.differences, squares)),
@@ -147,20 +130,20 @@ class Diagnoser:
             press=figure(totals["press"]) if serial.ends else None,
             residual_stats=_residual_stats([totals[name] for name in _DESCRIBED]),
             normality=normality(totals["sresid"]),
-            heteroskedasticity=_breusch_pagan(totals["variance"]),
+            heteroskedasticity=self._variance_test.table(totals["variance"]),
             outliers=pl.concat(_outliers(name, totals[f"top {name}"]) for name in _RANKINGS),
             flags=self._flags(totals["flags"]),
             holdout=_holdout(
                 totals["held cases"], totals["held y"], totals["held pred"], totals["held resid"]
             ),
-            notes=() if self._reading.source.ordered else (unordered,),
+            notes=() if self._ordered else (unordered,),
         )
 
     def _flags(self, counts: Floats) -> pl.DataFrame:
         cutoffs = np.array([cutoff.value for cutoff in self._cutoffs], np.float64)
         flagged = np.where(np.isnan(cutoffs) | (counts[:, 1] == 0), np.nan, counts[:, 0])
         expected = np.full(len(cutoffs), np.nan)
-        expected[0] = t_two_sided(cutoffs[0], self._solution.df_residual - (not self._reading.held_out))
+        expected[0] = t_two_sided(cutoffs[0], self._solution.df_residual - (not self._held_out))
         return table(
             {"variable": [cutoff.variable for cutoff in self._cutoffs]},
             cutoff=cutoffs,
@@ -170,11 +153,24 @@ class Diagnoser:
         )
 
 
-def diagnose(reading: Reading, top: int, cutoffs: Mapping[str, float] | None) -> Diagnosis:
-    diagnoser = Diagnoser(reading, top, cutoffs)
-    for parts in reading.map(lambda scored, _: diagnoser.summarise(scored)):
-        diagnoser.add(parts)
-    return diagnoser.findings()
+def diagnose(rescan: Rescan[LeastSquaresFit], top: int, cutoffs: Mapping[str, float] | None) -> Diagnosis:
+    diagnoser = Diagnoser(rescan, top, cutoffs)
+    return diagnoser.diagnosis(*rescan.scan().reduce(diagnoser.reducer))
+
+
+def _flagged(
+    variables: RowVariables, cutoff: Cutoff, rows: Mask | slice, cases: Floats | None
+) -> list[float]:
+    """The cases past the cut-off, and those on which the variable is defined."""
+    if cutoff.variable == "sdbeta":
+        # The greatest of a row's sdbetas, without a division for each coefficient.
+        pulls = np.abs(variables["unit_pull"]).max(axis=0, initial=0 if variables.block.width else np.nan)
+        values = (pulls * variables["influence"])[rows]
+    else:
+        values = variables[cutoff.variable][rows]
+    sizes = np.abs(values - 1 if cutoff.variable == "covratio" else values)
+    marks = sizes > cutoff.value, np.isfinite(sizes)
+    return [float(np.count_nonzero(mark) if cases is None else mark @ cases) for mark in marks]
 
 
 def _rows(mask: Mask) -> Mask | slice:
@@ -190,26 +186,6 @@ def _residual_stats(spreads: list[Spread]) -> pl.DataFrame:
         mean=[spread.mean if spread.n else math.nan for spread in spreads],
         std=[spread.std for spread in spreads],
         n=[spread.n for spread in spreads],
-    )
-
-
-def _breusch_pagan(products: Floats) -> pl.DataFrame:
-    """Koenker's form: the number of cases times the R² of the squared residuals on the predictors."""
-    n, r_squared, df = products[0, 0], math.nan, math.nan
-    if n > 0 and np.isfinite(products).all():
-        norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))[1:]
-        centred = (products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / n) / np.outer(norms, norms)
-        values, vectors = np.linalg.eigh(centred[:-1, :-1])
-        if (varying := values > 1e-11).any() and centred[-1, -1] > 1e-11:
-            explained = np.sum((centred[-1, :-1] @ vectors[:, varying]) ** 2 / values[varying])
-            r_squared, df = explained / centred[-1, -1], int(varying.sum())
-    statistic = n * r_squared
-    return table(
-        {"test": ["breusch_pagan"]},
-        value=r_squared,
-        statistic=statistic,
-        df=df,
-        p_value=chi_squared_tail(statistic, df),
     )
 
 

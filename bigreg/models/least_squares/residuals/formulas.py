@@ -1,39 +1,32 @@
-"""The residual variables, each written once, in arithmetic that NumPy evaluates and SQL compiles.
+"""The residual variables of least squares, each written once.
 
-A back end supplies these for each row, with z the predictors less their means:
+With x a row of the design and M = XᵀWX, the formulas build on these forms:
 
-    y, g        the response and the regression weight
-    deviation   the slopes times z
-    spread      x'M⁻¹x, less the intercept's share 1/W
-    pull        for `dfbeta` and `sdbeta`, a coefficient's element of M⁻¹x
-    robust      the robust variance of the prediction, if the errors are robust
-
-`positive(v)` is v if that is above 0, and otherwise null.
+    deviation   the slopes times the predictors less their means
+    spread      xᵀM⁻¹x, less the intercept's share 1/W
+    pull        for `dfbeta`, a coefficient's element of M⁻¹x
+    unit_pull   for `sdbeta`, the same over the root of that coefficient's element of M⁻¹
+    sandwich    the robust variance of the prediction, if the errors are robust
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
-from bigreg.errors import ModelError, quoted, suggestion
-from bigreg.formula.arithmetic import parse_arithmetic
-from bigreg.formula.expressions import as_list
-from bigreg.formula.nodes import Node
-from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.solution import Solution
 from bigreg.numerics.distributions import t_quantile
+from bigreg.scoring.predictor import Checksum, Linear, Output, Predictor, Quadratic
 
-# One formula serves all rows. Of two, the first is for fitted rows and the second for held-out ones.
 _FORMULAS: dict[str, tuple[str, ...]] = {
     "pred": ("level + deviation",),
     "resid": ("y - level - deviation",),
     "zpred": ("(level - y_mean + deviation) / pred_std",),
     "zresid": ("resid / unweighted_s",),
     "q": ("spread + intercept / W",),
+    "score": ("g * resid",),
     "hat": ("g * q",),
     "room": ("positive(1 - hat - rounding) + rounding",),
     "scaled": ("resid * sqrt(g)",),
@@ -56,12 +49,15 @@ _FORMULAS: dict[str, tuple[str, ...]] = {
         "scaled^2 * (lever + intercept * g / W) / (k * (sse + scaled^2 / (1 + hat)) / (C + 1 - k))",
     ),
     "dfbeta": ("pull * (g * dresid)", "null"),
-    "sdbeta": ("dfbeta / (deleted_s * unit_error)", "null"),
+    "influence": ("g * dresid / deleted_s", "null"),
+    "sdbeta": ("unit_pull * influence",),
     "dffit": ("hat * dresid", "null"),
     "sdfit": ("dffit / (deleted_s * sqrt(q))", "null"),
     "covratio": ("(deleted_s / s)^(2 * k) / room", "null"),
 }
-_ROBUST = {"sepred": ("sqrt(robust)",)}
+_ROBUST = {"sepred": ("sqrt(positive(sandwich - floor * q) + floor * q)",)}
+# Restrictions may tie the intercept to the slopes, so that its share is no longer a coordinate of its own.
+_RESTRICTED = {"spread": ("q - intercept / W",)}
 
 PER_COEFFICIENT = ("dfbeta", "sdbeta")
 LIMITS = {"mcin": ("lmcin", "umcin"), "icin": ("licin", "uicin")}
@@ -73,21 +69,63 @@ PREDICTIONS = ("pred", "sepred", "mcin", "icin")
 _ON_REQUEST = ("hat", "seresid", "lmcin", "umcin", "licin", "uicin")
 
 
-class Output(NamedTuple):
-    variable: str
-    coefficient: int | None = None
-    """Its position among the estimates; -1 for an aliased one, whose column is null."""
+class LeastSquaresPredictor(Predictor):
+    """SPSS's 19 residual variables, and a few that are given on request."""
+
+    default, predictions, for_one_case = DEFAULT, PREDICTIONS, LIMITS["icin"]
+    per_coefficient = (*PER_COEFFICIENT, "pull", "unit_pull")
+
+    def __init__(self, solution: Solution, confidence: float) -> None:
+        self._solution, self.coding = solution, solution.coding
+        self.formulas = _FORMULAS | (_ROBUST if solution.robust and solution.sse else {})
+        if solution.restrictions:
+            self.formulas = {
+                name: texts for name, texts in self.formulas.items() if name != "q"
+            } | _RESTRICTED
+        self.constants = _constants(solution, confidence)
+        if not solution.problem.moments.totals.pairs:
+            norm = math.sqrt(solution.sse)
+            self.checksum = Checksum(
+                "resid", "the residual sum of squares", norm, 1e-8 * norm + 100 * solution.rounding
+            )
+
+    def form(self, name: str) -> Linear | Quadratic:
+        solution, first = self._solution, int(self._solution.intercept)
+        match name:
+            case "deviation":
+                return Linear(np.append(np.zeros(first), solution.slopes))
+            case "pull" | "unit_pull":
+                root = solution.estimates.uncentred(solution.root)
+                if name == "unit_pull":
+                    root = root / np.where(unit := np.linalg.norm(root, axis=1), unit, np.nan)[:, None]
+                return Linear(solution.root @ root.T)
+        return Quadratic(
+            {"spread": solution.root[:, first:], "q": solution.root, "sandwich": solution.estimates.root}[
+                name
+            ]
+        )
+
+    @property
+    def offered(self) -> Mapping[str, Mapping[str, Output]]:
+        estimates = self._solution.estimates
+        position = {slot: j for j, slot in enumerate(estimates.slots)}
+        each = {
+            variable: {
+                f"{variable}_{name}": Output(variable, position.get(i, -1))
+                for i, name in enumerate(estimates.names)
+            }
+            for variable in PER_COEFFICIENT
+        }
+        known = {
+            variable: {name: Output(name) for name in LIMITS.get(variable, [variable])}
+            for variable in DEFAULT
+        }
+        known |= each | {name: {name: Output(name)} for name in _ON_REQUEST}
+        return known | {name: {name: output} for columns in each.values() for name, output in columns.items()}
 
 
-@cache
-def formulas(robust: bool) -> Mapping[str, tuple[Node, ...]]:
-    texts = _FORMULAS | _ROBUST if robust else _FORMULAS
-    functions = ("sqrt", "positive", "greatest")
-    return {name: tuple(parse_arithmetic(text, functions) for text in pair) for name, pair in texts.items()}
-
-
-def constants(model: LeastSquaresFit) -> dict[str, float]:
-    solution, problem = model.solution, model.problem
+def _constants(solution: Solution, confidence: float) -> dict[str, float]:
+    problem, estimates = solution.problem, solution.estimates
     at, s = problem.stats, math.sqrt(solution.variance)
     level = float(solution.theta[0]) if solution.intercept else 0.0
     weighted = problem.moments.rules.reg_weight is not None
@@ -95,73 +133,28 @@ def constants(model: LeastSquaresFit) -> dict[str, float]:
     return {
         "level": level,
         "y_mean": float(at.mean[problem.y]),
-        "pred_std": math.nan if weighted else _pred_std(model, level),
+        "pred_std": math.nan if weighted else _pred_std(solution, level),
         "unweighted_s": math.nan if weighted else s,
         "s": s,
-        "t": t_quantile(model.confidence, solution.df_test),
+        "t": t_quantile(confidence, estimates.df),
         "sse": solution.sse,
         "C": at.cases,
         "W": at.weight,
         "k": solution.rank,
         "intercept": int(solution.intercept),
         "rounding": max(1e-10, 1e-15 * float(np.max(condition, initial=0))),
+        "floor": solution.least_error**2,
         "null": math.nan,
     }
 
 
-def _pred_std(model: LeastSquaresFit, level: float) -> float:
+def _pred_std(solution: Solution, level: float) -> float:
     """√(Σc(ŷ − ȳ)²/(C − 1))."""
-    solution, at = model.solution, model.problem.stats
-    y_mean = at.mean[model.problem.y]
+    at = solution.problem.stats
+    y_mean = at.mean[solution.problem.y]
     squares = float(np.sum((solution.factor @ solution.slopes) ** 2))
     if not solution.intercept:
         squares += at.weight * y_mean * (y_mean - 2 * solution.slopes @ at.mean[solution.kept])
     elif solution.restrictions:
         squares += at.weight * (level - y_mean) ** 2
     return math.sqrt(squares / (at.cases - 1)) if at.cases > 1 and squares > 0 else math.nan
-
-
-def unit_errors(model: LeastSquaresFit) -> np.typing.NDArray[np.float64]:
-    """√(M⁻¹)ⱼⱼ, which the formulas call `unit_error`."""
-    return np.linalg.norm(model.solution.uncentred(model.solution.root), axis=1)
-
-
-def outputs(
-    model: LeastSquaresFit, variables: str | Iterable[str] | None, prefix: str = ""
-) -> dict[str, Output]:
-    """The columns that these variables give, by name."""
-    return outputs_of_each([model], variables, prefix)[0]
-
-
-def outputs_of_each(
-    models: Sequence[LeastSquaresFit], variables: str | Iterable[str] | None, prefix: str
-) -> list[dict[str, Output]]:
-    """A variable such as `dfbeta_cpu` need only be in one of the models."""
-    offers = [_offered(model) for model in models]
-    if not isinstance(prefix, str):
-        raise ModelError(f"prefix= takes text, not {type(prefix).__name__}.")
-    chosen = as_list(DEFAULT if variables is None else variables)
-    for variable in chosen:
-        if not isinstance(variable, str) or not any(variable in offer for offer in offers):
-            raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, offers[0])}")
-    return [
-        {f"{prefix}{name}": output for variable in chosen for name, output in offer.get(variable, {}).items()}
-        for offer in offers
-    ]
-
-
-def _offered(model: LeastSquaresFit) -> dict[str, dict[str, Output]]:
-    solution = model.solution
-    position = {slot: j for j, slot in enumerate(solution.slots)}
-    names = solution.names_of(solution.columns)
-    each = {
-        variable: {
-            f"{variable}_{name}": Output(variable, position.get(i, -1)) for i, name in enumerate(names)
-        }
-        for variable in PER_COEFFICIENT
-    }
-    known = {
-        variable: {name: Output(name) for name in LIMITS.get(variable, [variable])} for variable in DEFAULT
-    }
-    known |= each | {name: {name: Output(name)} for name in _ON_REQUEST}
-    return known | {name: {name: output} for columns in each.values() for name, output in columns.items()}

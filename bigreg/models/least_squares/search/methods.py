@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal, get_args
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Literal, Self, get_args
 
 import numpy as np
 
 from bigreg.errors import ModelError, listed, quoted, suggestion
 from bigreg.formula.expressions import as_list
 from bigreg.numerics.arrays import Floats
-from bigreg.options import require_count, require_number
+from bigreg.options import require_count, require_known, require_number
 
 Criterion = Literal["aic", "aicc", "sbc", "cp", "adj_r_squared", "cv", "holdout"]
 TOLERANCE = 1e-4
@@ -33,6 +33,10 @@ class Method:
     terms: str | Sequence[str] | None = None
     _: KW_ONLY
     tolerance: float = TOLERANCE
+
+    def __new__(cls, *_: object, **settings: object) -> Self:
+        require_known(cls.__name__, settings, [field.name for field in fields(cls)])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         # The sweep works on squares, so it cannot tell a smaller tolerance from rounding.

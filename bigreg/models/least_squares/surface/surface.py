@@ -86,12 +86,12 @@ class Surface:
         """For each coefficient, its estimate had the factors been coded."""
         solution = self._solution
         if self._aliased:
-            return solution.padded(np.full(len(solution.theta), np.nan))
+            return solution.estimates.padded(np.full(len(solution.theta), np.nan))
         (gradient, curvature), coded = self._shape, solution.theta.copy()
         covariates = solution.centre[: -self._width] @ solution.slopes[: -self._width]
         coded[0] = self._row(np.zeros(len(gradient))) @ solution.theta - covariates
         coded[-self._width :] = np.concatenate([gradient, curvature.diagonal(), 2 * curvature[self._pairs]])
-        return solution.padded(coded)
+        return solution.estimates.padded(coded)
 
     @cached_property
     def _axes(self) -> tuple[Floats, Floats]:
@@ -140,7 +140,7 @@ class Surface:
         gradient, curvature = (GOALS[goal] * part for part in self._shape)
         points = np.array([highest_on_sphere(gradient, curvature, radius) for radius in distances])
         rows = np.array([self._row(point) for point in points])
-        errors = np.linalg.norm(rows @ self._solution.error_root, axis=1)
+        errors = self._solution.estimates.errors_of(rows)
         return table(
             {"factor": self._names * len(points)},
             radius=np.repeat(distances, count),

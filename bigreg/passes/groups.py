@@ -1,4 +1,4 @@
-"""The rows of one group, for the second pass of its fit."""
+"""Which group each row is in."""
 
 from __future__ import annotations
 
@@ -7,14 +7,39 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
+from bigreg.design.values import Codes, codes_of, combine, series_of
+from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import Variable
-from bigreg.moments.groups import Key, group_keys
+from bigreg.formula.nodes import Column, Native
+from bigreg.numerics.arrays import Indices
 from bigreg.passes.rules import columns_read
 from bigreg.sources.base import Source
+
+Key = tuple[Hashable, ...]
+"""A group's value of each `by` column."""
+
+
+def group_keys(by: Sequence[Variable], batch: pl.DataFrame) -> tuple[Indices, list[Key]]:
+    """On each row, an index into the keys that occur. A missing value is the key None."""
+    columns = []
+    for variable in by:
+        node = variable.nodes[0]
+        assert isinstance(node, Column | Native)
+        index, levels = codes_of(node, batch, as_stored=True)
+        if (series := series_of(node, batch)).dtype.is_temporal():
+            times = series.unique().drop_nulls()
+            # Python's times would make one key of two that differ only there.
+            if getattr(times.dtype, "time_unit", None) == "ns" and (times.to_physical() % 1000).max():
+                raise ModelError(f"by= cannot hold the nanoseconds of {quoted(variable.name)}. Round them.")
+            levels = list(map(dict(zip(times.dt.to_string(), times, strict=True)).__getitem__, levels))
+        columns.append(Codes(index + 1, [None, *levels]))  # type: ignore[list-item]
+    return combine(columns)  # type: ignore[return-value]
 
 
 @dataclass
 class GroupSource(Source):
+    """The rows of one group, for the later passes of its fit."""
+
     source: Source
     by: Sequence[Variable]
     key: Key

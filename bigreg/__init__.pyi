@@ -1,0 +1,39 @@
+# The public names. Each is imported when it is first used, so a new model costs the others no start-up time.
+from .api.box_cox import BoxCox as BoxCox
+from .api.box_cox import box_cox as box_cox
+from .api.fit import Diagnostics as Diagnostics
+from .api.fit import Fit as Fit
+from .api.groups import GroupFits as GroupFits
+from .api.groups import fit_by as fit_by
+from .api.loading import load as load
+from .api.manova import manova as manova
+from .api.moments import Moments as Moments
+from .api.paths import Path as Path
+from .api.paths import lar as lar
+from .api.paths import lasso as lasso
+from .api.paths import pcr as pcr
+from .api.paths import pls as pls
+from .api.paths import ridge as ridge
+from .api.response_surface import ResponseSurface as ResponseSurface
+from .api.response_surface import response_surface as response_surface
+from .api.subsets import subsets as subsets
+from .api.verbs import accumulate as accumulate
+from .api.verbs import fit as fit
+from .errors import BigregError as BigregError
+from .errors import BigregWarning as BigregWarning
+from .errors import DataError as DataError
+from .errors import FormulaError as FormulaError
+from .errors import ModelError as ModelError
+from .models.least_squares.search.methods import Backward as Backward
+from .models.least_squares.search.methods import Enter as Enter
+from .models.least_squares.search.methods import Forward as Forward
+from .models.least_squares.search.methods import MaxR as MaxR
+from .models.least_squares.search.methods import MinR as MinR
+from .models.least_squares.search.methods import Remove as Remove
+from .models.least_squares.search.methods import Stepwise as Stepwise
+from .models.result import Result as Result
+from .sources.csv import csv as csv
+from .sources.database.opening import query as query
+from .sources.database.opening import table as table
+
+__version__: str

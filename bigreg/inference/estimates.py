@@ -1,0 +1,224 @@
+"""Coefficients with their covariance, and the tests and limits that follow from those alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bigreg.errors import ModelError, quoted
+from bigreg.inference.equations import (
+    CONSTANT,
+    Echelon,
+    EquationParser,
+    Form,
+    as_arrays,
+    combined,
+    is_constant_form,
+)
+from bigreg.numerics.arrays import Floats
+from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
+from bigreg.numerics.factors import triangular
+
+
+class WaldTest(NamedTuple):
+    """F is Wald's χ² over `df1`. It is NaN if the covariance under test is singular."""
+
+    df1: int
+    df2: float
+    f: float
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The coefficients of any model.
+
+    They are held as θ, in which an intercept is the level at the predictors' means. There a predictor with a
+    large offset costs no digits. `values` and `errors` are those of the coefficients that users see.
+    """
+
+    names: Sequence[str]
+    """Of every coefficient, with an estimate or not."""
+
+    theta: Floats
+    root: Floats
+    """The covariance of θ is its product with its transpose."""
+
+    df: float
+    """Of the t and F distributions."""
+
+    missing: Sequence[int] = ()
+    """The positions among `names` of those that have no estimate, and so no element of θ."""
+
+    centres: Mapping[int, Floats] = field(default_factory=dict)
+    """For the position in θ of each intercept, the means whose product with θ it has taken in."""
+
+    restrictions: tuple[str, ...] = ()
+    """Linear equations that the coefficients were made to satisfy."""
+
+    scales: Floats | None = None
+    """About how large an error each element of θ can have. Equations are solved for their largest term."""
+
+    floor: Floats | None = None
+    """Like `root`, for a covariance that is only rounding. An error that is no greater is undefined."""
+
+    @cached_property
+    def slots(self) -> list[int]:
+        """The position among `names` of each element of θ."""
+        return np.delete(np.arange(len(self.names)), list(self.missing)).tolist()
+
+    def padded(self, values: Floats) -> Floats:
+        """A value for each estimate → one for each name, with NaN for those that have none."""
+        padded = np.full(len(self.names), np.nan)
+        padded[self.slots] = values
+        return padded
+
+    def uncentred(self, centred: Floats) -> Floats:
+        """Changes in θ → changes in the coefficients, along the first axis."""
+        result = centred.copy()
+        for position, centre in self.centres.items():
+            result[position] -= centre @ centred
+        result[list(self._fixed)] = 0
+        return result
+
+    @cached_property
+    def values(self) -> Floats:
+        values = self.uncentred(self.theta)
+        values[list(self._fixed)] = list(self._fixed.values())
+        return values
+
+    @cached_property
+    def errors(self) -> Floats:
+        floor = None if self.floor is None else self.uncentred(self.floor)
+        return _errors(self.uncentred(self.root), floor)
+
+    def covariance(self) -> Floats:
+        """With a row and a column for each name, which are NaN where there is no estimate or no error."""
+        root = np.where(np.isnan(self.errors)[:, None], np.nan, self.uncentred(self.root))
+        matrix = np.full((len(self.names),) * 2, np.nan)
+        matrix[np.ix_(self.slots, self.slots)] = root @ root.T
+        return matrix
+
+    def figures(self, confidence: float) -> dict[str, Floats]:
+        """The columns of `limits` for each name."""
+        return {
+            name: self.padded(own)
+            for name, own in limits(self.values, self.errors, self.df, confidence).items()
+        }
+
+    def errors_of(self, rows: Floats) -> Floats:
+        """The standard error of each row's product with θ. For gradients, that is the delta method."""
+        return _errors(rows @ self.root, None if self.floor is None else rows @ self.floor)
+
+    def wald(self, rows: Floats, constants: Floats | float = 0.0) -> WaldTest:
+        """The test of Lθ + c = 0, for independent rows L."""
+        floor = None if self.floor is None else rows @ self.floor
+        f = wald(rows @ self.theta + constants, rows @ self.root, floor) / max(len(rows), 1)
+        return WaldTest(len(rows), self.df, f, float(f_tail(f, len(rows), self.df)))
+
+    def wald_of(self, positions: Sequence[int]) -> WaldTest:
+        """The test that these elements of θ are all 0."""
+        rows = np.zeros((len(positions), len(self.theta)))
+        rows[np.arange(len(positions)), positions] = 1
+        return self.wald(rows)
+
+    def estimate(self, combination: str, confidence: float) -> dict[str, Floats]:
+        """The columns of `limits` for a sum such as "Intercept + 15 * girth"."""
+        form = self.in_force().reduced(self._centred(self._parser(combination).combination()))
+        row, constant = as_arrays([form], len(self.theta))
+        return limits(row @ self.theta + constant, self.errors_of(row), self.df, confidence)
+
+    def hypothesis(self, text: str) -> tuple[Floats, Floats]:
+        """Independent rows L and constants c, such that equations like "a = 0, b = c" say Lθ + c = 0."""
+        return as_arrays(self.beyond_restrictions(text).rows.values(), len(self.theta))
+
+    def in_force(self) -> Echelon:
+        """The restrictions, as equations in θ."""
+        equations = self._no_equations()
+        for text in self.restrictions:
+            equations.extend(self._equations(text))
+        return equations
+
+    def beyond_restrictions(self, text: str) -> Echelon:
+        """What the text says that the restrictions do not, as equations in θ."""
+        equations = self._no_equations()
+        if not equations.extend(map(self.in_force().reduced, self._equations(text))):
+            others = " or the fit's restrictions" if self.restrictions else ""
+            raise ModelError(
+                f"{quoted(text)} is inconsistent: its equations contradict one another{others}. Remove one."
+            )
+        if not equations.rows:
+            given = ", given the fit's restrictions" if self.restrictions else ""
+            raise ModelError(
+                f"{quoted(text)} holds whatever the coefficients are{given}. Write another equation."
+            )
+        return equations
+
+    @cached_property
+    def _fixed(self) -> dict[int, float]:
+        """The coefficients that the restrictions settle. Uncentring would leave them rounding."""
+        if not self.restrictions:
+            return {}
+        equations = self.in_force()
+        singles = (equations.reduced(self._centred({j: Fraction(1)})) for j in range(len(self.theta)))
+        return {j: float(form.get(CONSTANT, 0)) for j, form in enumerate(singles) if is_constant_form(form)}
+
+    def _no_equations(self) -> Echelon:
+        return Echelon(np.linalg.norm(self.root, axis=1) if self.scales is None else self.scales)
+
+    def _equations(self, text: str) -> list[Form]:
+        return [self._centred(form) for form in self._parser(text).equations()]
+
+    def _parser(self, text: str) -> EquationParser:
+        present, absent = ([self.names[j] for j in places] for places in (self.slots, self.missing))
+        return EquationParser(text, present, "coefficient", absent)
+
+    def _centred(self, form: Form) -> Form:
+        """A sum of the coefficients → exactly the sum of θ that has the same value."""
+        for position in self.centres.keys() & form.keys():
+            form = combined(
+                form, {j: Fraction(mean) for j, mean in enumerate(self.centres[position])}, -form[position]
+            )
+        return form
+
+
+def _errors(root: Floats, floor: Floats | None) -> Floats:
+    errors = np.linalg.norm(root, axis=1)
+    return errors if floor is None else np.where(errors < np.linalg.norm(floor, axis=1), np.nan, errors)
+
+
+def wald(gaps: Floats, root: Floats, floor: Floats | None = None) -> float:
+    """gapsᵀ(root·rootᵀ)⁻¹gaps. It is NaN if that covariance is singular, or anywhere below `floor`'s."""
+    if not len(gaps) or len(gaps) > root.shape[1] or not np.all((norms := np.linalg.norm(root, axis=1)) > 0):
+        return math.nan
+    if floor is None:
+        scaled = np.column_stack([gaps, root]) / norms[:, None]
+    else:
+        scaled = np.linalg.solve(triangular(floor.T).T, np.column_stack([gaps, root]))
+    # The SVD of a small triangle gives the same singular values as that of the wide matrix, sooner.
+    upper = triangular(scaled[:, 1:].T)
+    singular = np.linalg.svd(upper, compute_uv=False)
+    if singular[-1] < (1e-12 * singular[0] if floor is None else 1):
+        return math.nan
+    return float(np.sum(np.linalg.solve(upper.T, scaled[:, 0]) ** 2))
+
+
+def limits(estimate: Floats, error: Floats, df: float, confidence: float) -> dict[str, Floats]:
+    """`estimate, std_error, t, p_value, conf_low, conf_high`, with two-sided tests and limits."""
+    with np.errstate(all="ignore"):
+        t = np.where(error > 0, estimate / error, np.nan)
+    reach = t_quantile(confidence, df) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "t": t,
+        "p_value": t_two_sided(t, df),
+        "conf_low": estimate - reach,
+        "conf_high": estimate + reach,
+    }

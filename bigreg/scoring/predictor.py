@@ -1,0 +1,126 @@
+"""What a fitted model tells the engine so that its rows can be scored, in NumPy or in SQL."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from bigreg.design.block import QuadraticForm
+from bigreg.design.coding import Coding
+from bigreg.errors import ModelError, quoted, suggestion
+from bigreg.formula.arithmetic import TRANSFORMS, parse_arithmetic
+from bigreg.formula.expressions import as_list
+from bigreg.formula.nodes import Node
+from bigreg.numerics.arrays import Floats
+
+Variables = str | Iterable[str] | None
+
+
+class Linear(NamedTuple):
+    """x·b for a row x of the design. With a column of weights for each coefficient, it has as many values."""
+
+    weights: Floats
+
+
+class Quadratic(NamedTuple):
+    """xᵀKKᵀx for a row x of the design."""
+
+    root: Floats
+
+
+class Checksum(NamedTuple):
+    """A variable whose weighted norm over the fitted rows is known, so that changed rows are noticed."""
+
+    variable: str
+    description: str
+    norm: float
+    slack: float
+
+
+class Output(NamedTuple):
+    """A column of `augment`."""
+
+    variable: str
+    coefficient: int | None = None
+    """Its position among the estimates; -1 for an aliased one, whose column is null."""
+
+
+class Predictor(ABC):
+    """A model's per-row variables, as formulas that NumPy evaluates and SQL compiles.
+
+    A formula may use other formulas, the `constants`, the forms, `y` and the regression weight `g`.
+    `positive(v)` is v if that is above 0, and otherwise null.
+    """
+
+    coding: Coding
+    formulas: Mapping[str, tuple[str, ...]]
+    """One text serves all rows. Of two, the first is for fitted rows and the second for held-out ones."""
+
+    constants: Mapping[str, float]
+    default: Sequence[str] = ("pred", "resid")
+    """The variables that `augment` adds unless told otherwise."""
+
+    predictions: Sequence[str] = ("pred",)
+    """The variables that `predict` adds."""
+
+    per_coefficient: Collection[str] = ()
+    """The names that have a value for each coefficient."""
+
+    for_one_case: Collection[str] = ()
+    """The limits that depend on a new row's regression weight."""
+
+    checksum: Checksum | None = None
+
+    @abstractmethod
+    def form(self, name: str) -> Linear | Quadratic:
+        """The function of a design's row that formulas know by this name. All have a linear `deviation`."""
+
+    @property
+    def offered(self) -> Mapping[str, Mapping[str, Output]]:
+        """The columns that each variable stands for."""
+        return {name: {name: Output(name)} for name in (*self.default, *self.predictions)}
+
+    def trees(self, name: str) -> list[Node]:
+        """The parsed formulas of a variable."""
+        return [_parsed(text) for text in self.formulas[name]]
+
+    def prepared(self, name: str) -> Linear | QuadraticForm:
+        """A form made ready for blocks, once."""
+        if name not in self._prepared:
+            form = self.form(name)
+            self._prepared[name] = (
+                form if isinstance(form, Linear) else QuadraticForm(form.root, self.coding.packing)
+            )
+        return self._prepared[name]
+
+    @cached_property
+    def _prepared(self) -> dict[str, Linear | QuadraticForm]:
+        return {}
+
+    def outputs(self, variables: Variables, prefix: str = "") -> dict[str, Output]:
+        """The columns that a user's `variables=` gives, by name."""
+        return outputs_of_each([self], variables, prefix)[0]
+
+
+@cache
+def _parsed(text: str) -> Node:
+    return parse_arithmetic(text, (*TRANSFORMS, "positive", "greatest"))
+
+
+def outputs_of_each(
+    predictors: Sequence[Predictor], variables: Variables, prefix: str
+) -> list[dict[str, Output]]:
+    """`outputs` for several models. A variable such as `dfbeta_cpu` need only be in one of them."""
+    offers = [predictor.offered for predictor in predictors]
+    if not isinstance(prefix, str):
+        raise ModelError(f"prefix= takes text, not {type(prefix).__name__}.")
+    chosen = as_list(predictors[0].default if variables is None else variables)
+    for variable in chosen:
+        if not isinstance(variable, str) or not any(variable in offer for offer in offers):
+            raise ModelError(f"there is no variable {quoted(variable)}. {suggestion(variable, offers[0])}")
+    return [
+        {f"{prefix}{name}": output for variable in chosen for name, output in offer.get(variable, {}).items()}
+        for offer in offers
+    ]
