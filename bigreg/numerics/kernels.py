@@ -16,7 +16,7 @@ SMALL_PRODUCT = 1_000_000
 def gram(rows: Floats) -> Floats:
     """rows @ rows.T, symmetric only to rounding."""
     width, size = rows.shape
-    if width * width * STRIP > SMALL_PRODUCT:
+    if not 0 < width * width * STRIP <= SMALL_PRODUCT:
         return rows @ rows.T
     whole = size - size % STRIP
     strips, rest = rows[:, :whole].reshape(width, -1, STRIP).transpose(1, 0, 2), rows[:, whole:]

@@ -1,5 +1,6 @@
 import datetime
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -112,3 +113,21 @@ def test_keys_that_would_run_together_are_refused():
         br.fit_by(DATA.cast({"cw": pl.Datetime("ns")}), "y ~ a", by="cw")
     with pytest.raises(br.ModelError, match="twice"):
         br.fit_by(DATA, "y ~ a", by=["g", "g"])
+
+
+def test_a_group_without_the_common_reference_level_says_so():
+    data = DATA.filter((pl.col("h") != "v") | (pl.col("g") != "p"))
+    with pytest.warns(br.BigregWarning, match='Group "v": It lacks the reference level "p" of "g".*with "q"'):
+        br.fit_by(data, "y ~ g", by="h")
+    assert br.fit_by(data, 'y ~ C(g, ref="q")', by="h").notes == ()
+
+
+def test_the_head_of_augment_notices_a_changed_database(tmp_path):
+    path, rows = tmp_path / "t.duckdb", DATA  # noqa: F841
+    with duckdb.connect(path) as connection:
+        connection.execute("CREATE TABLE t AS FROM rows")
+    fits = br.fit_by(br.table(path, "t"), "y ~ a", by="g")
+    with duckdb.connect(path) as connection:
+        connection.execute("UPDATE t SET y = y * 2")
+    with pytest.raises(br.DataError, match="not the data that were fitted"):
+        fits.augment().head().collect()

@@ -9,8 +9,8 @@ from scipy import stats
 
 import bigreg as br
 from bigreg.models.least_squares.search import methods
-from bigreg.passes.folds import hashed_folds
 from bigreg.numerics.distributions import log_f_tail
+from bigreg.passes.folds import hashed_folds
 from tests.support import ROOT, Batched, assert_same, by_term, sample
 
 TERMS = ["x0", "x1", "x2", "x3", "x4", "x5", "g"]

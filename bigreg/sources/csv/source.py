@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from bigreg.options import checked
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import polars as pl
 
 from bigreg.errors import DataError, listed, quoted, suggestion
+from bigreg.options import checked
 from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows
 from bigreg.sources.csv.codes import CodeReader
