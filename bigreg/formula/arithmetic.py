@@ -12,6 +12,8 @@ MAX_OPERATORS = 100
 
 
 class ArithmeticParser:
+    """Reads arithmetic from tokens into a tree. `column` makes the node for each name."""
+
     def __init__(
         self, tokens: Tokens, column: Callable[[Token], Node], functions: Collection[str] = TRANSFORMS
     ) -> None:
@@ -21,6 +23,7 @@ class ArithmeticParser:
         self._operators = 0
 
     def expression(self) -> Node:
+        """Read a whole expression, with the usual precedence of operators."""
         with self._tokens.nested():
             node = self._product()
             while sign := self._operator("+", "-"):
@@ -51,6 +54,7 @@ class ArithmeticParser:
         return call("^", node, self._signed()) if self._operator("^") else node
 
     def atom(self) -> Node:
+        """Read one column, number, function call or expression in brackets."""
         tokens = self._tokens
         if tokens.at_call():
             return self._call()
@@ -83,6 +87,7 @@ class ArithmeticParser:
 
 
 def parse_arithmetic(text: str, functions: Collection[str] = TRANSFORMS) -> Node:
+    """The tree of a whole text, in which any name is taken for a column."""
     tokens = Tokens(text)
     node = ArithmeticParser(tokens, lambda token: Column(token.value), functions).expression()
     tokens.expect("end", "an operator")

@@ -1,4 +1,4 @@
-"""A frozen design: what a model is made of, whatever the data."""
+"""The design of a model: its responses, its terms and their variables, apart from any rows."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MAX_COLUMNS = 5_000
 
 
 class ColumnKey(NamedTuple):
-    """A column of moments: a product of numbers, on the rows that have these levels and 0 elsewhere."""
+    """Identifies a column of moments: a product of numbers on the rows that have these levels, else 0."""
 
     product: str
     """The key of the product, or "" for 1."""
@@ -29,6 +29,7 @@ class ColumnKey(NamedTuple):
 
     @property
     def column_set(self) -> ColumnSet:
+        """The set of columns that differ from this one only in their levels."""
         return ColumnSet(self.product, tuple(key for key, _ in self.levels))
 
 
@@ -41,6 +42,8 @@ class ColumnSet(NamedTuple):
 
 @dataclass(frozen=True)
 class Variable:
+    """One name or call in a formula, such as `x`, `log(x)`, `C(a)` or `poly(x, 2, raw=True)`."""
+
     name: str = field(compare=False)
     nodes: tuple[Node, ...]
     """One node, or the powers of a polynomial."""
@@ -51,6 +54,7 @@ class Variable:
 
     @cached_property
     def key(self) -> str:
+        """Text that identifies what it computes, however it was spelt."""
         return ", ".join(map(key_of, self.nodes))
 
     @cached_property
@@ -67,6 +71,7 @@ class Term:
 
     @cached_property
     def identity(self) -> frozenset[tuple[str, bool]]:
+        """What makes two terms equal: their variables, in any order."""
         return frozenset((variable.key, variable.categorical) for variable in self.variables)
 
     def __eq__(self, other: object) -> bool:
@@ -76,6 +81,7 @@ class Term:
         return hash(self.identity)
 
     def contains(self, other: Term) -> bool:
+        """Whether this is an interaction of all the other's variables and more."""
         return other.identity < self.identity
 
     @cached_property
@@ -100,13 +106,20 @@ class Term:
 
 
 class Piece(NamedTuple):
+    """The columns of a term for one power of each of its polynomials. Most terms have one piece."""
+
     column_set: ColumnSet
     node: Node | None
+    """The product of its numbers; None if it has only categoricals."""
+
     choice: Mapping[Variable, int]
+    """For each numeric variable, which of its nodes is in the product."""
 
 
 @dataclass(frozen=True)
 class Design:
+    """What a model is made of: its responses, its candidate terms, and how their levels are ordered."""
+
     responses: tuple[Variable, ...]
     terms: tuple[Term, ...]
     intercept: bool = True
@@ -114,7 +127,11 @@ class Design:
     """By the categorical's key."""
 
     groups: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)
+    """By name, the terms that enter and leave a model together."""
+
     hierarchy: bool = True
+    """Whether a search keeps an interaction only with the terms that it contains."""
+
     kinds: Mapping[str, str] = field(default_factory=dict)
     """Which columns are "boolean" or "time", which SQL reads in other ways, or a "number" used as levels."""
 
@@ -125,14 +142,17 @@ class Design:
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
+        """The variables of the terms and the responses, each once."""
         return tuple(dict.fromkeys(variable for term in self.all_terms for variable in term.variables))
 
     @cached_property
     def categoricals(self) -> Mapping[str, Variable]:
+        """The categorical variables, by key."""
         return {variable.key: variable for variable in self.variables if variable.categorical}
 
     @cached_property
     def column_sets(self) -> tuple[ColumnSet, ...]:
+        """The sets of columns whose moments the model needs, the responses' among them."""
         return tuple(dict.fromkeys(piece.column_set for term in self.all_terms for piece in term.pieces))
 
     @cached_property
@@ -149,7 +169,7 @@ class Design:
 
     @cached_property
     def term_names(self) -> Mapping[Term, str]:
-        """Distinct names, also where a column is called `a:b` or serves both as numbers and as levels."""
+        """Each term's name in tables. They differ even if a column is called `a:b` or is used both ways."""
         names: dict[Term, str] = {}
         taken = set(self.groups)
         for term in sorted(self.terms, key=lambda term: term.variables == (plain(term.name),)):
@@ -190,6 +210,7 @@ class Design:
 
 
 def plain(column: str) -> Variable:
+    """The variable that is a column of numbers, as it stands."""
     return Variable(column, (Column(column),))
 
 
@@ -198,10 +219,12 @@ def _spelled_out(variable: Variable) -> str:
 
 
 def too_many_columns(cause: str) -> ModelError:
+    """The error for a design that passes the limit on columns."""
     return ModelError(f"the design has more than the limit of {MAX_COLUMNS:,} columns: {cause}")
 
 
 def require_expressible(variables: Iterable[Variable], purpose: str) -> None:
+    """Refuse Polars expressions for a `purpose`, such as SQL or a saved file, that cannot hold them."""
     for variable in variables:
         if any(map(is_native, variable.nodes)):
             raise ModelError(

@@ -1,4 +1,4 @@
-"""Arithmetic nodes → NumPy arrays, in which NaN stands for missing."""
+"""Computes a tree of arithmetic on NumPy arrays, in which NaN stands for missing."""
 
 import operator
 from collections.abc import Callable
@@ -39,6 +39,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(node: Node, lookup: Callable[[Column | Native], Any]) -> Any:
+    """The node's values, given a `lookup` of each column's. What is undefined is NaN or infinite."""
     with np.errstate(all="ignore"):
         return _evaluate(node, lookup)
 

@@ -1,4 +1,4 @@
-"""Names, Polars expressions and selectors → variables."""
+"""Makes variables of the names, Polars expressions and selectors that options such as `x=` take."""
 
 import hashlib
 import re
@@ -19,12 +19,12 @@ _PRINTED = re.compile(r'col\("(?P<column>.*?)"\)|(?P<text>"[^"]*")|\)(?P<operato
 
 
 def as_list(option: object) -> list[Any]:
-    """An option that takes one item or several. It spends a generator, so call it once."""
+    """An option that takes one item or several, as a list. A generator is used up, so call it once."""
     return [option] if isinstance(option, str | pl.Expr) or not isinstance(option, Iterable) else list(option)
 
 
 def readable(expression: pl.Expr | str) -> str:
-    """For display: `cw > 1`, where Polars prints `[(col("cw")) > (dyn int: 1)]`."""
+    """An expression as shown to a user: `cw > 1`, where Polars prints `[(col("cw")) > (dyn int: 1)]`."""
 
     def plain(match: re.Match[str]) -> str:
         if (name := match["column"]) is not None:
@@ -37,10 +37,12 @@ def readable(expression: pl.Expr | str) -> str:
 
 
 def is_text(dtype: pl.DataType) -> bool:
+    """Whether the type holds text, which makes a column categorical."""
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
 def is_number(dtype: pl.DataType) -> bool:
+    """Whether the type can be read as numbers. A Boolean can, and so can a column of only nulls."""
     return dtype.is_numeric() or isinstance(dtype, pl.Boolean | pl.Null)
 
 
@@ -65,12 +67,14 @@ def variables_of(
 
 
 def known_column(name: str, role: str, columns: Collection[str]) -> str:
+    """The name, if there is such a column. Otherwise an error names the option, its `role`."""
     if name not in columns:
         raise FormulaError(f"{role} names no column: there is no {quoted(name)}. {suggestion(name, columns)}")
     return name
 
 
 def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[Variable]:
+    """A variable for each output of a Polars expression, which must work on each row alone."""
     outputs, shown = _outputs(expression, role, schema), readable(expression)
     if not expression.meta.is_row_separable(schema=schema):
         raise FormulaError(
@@ -90,6 +94,7 @@ def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[
 
 
 def dtype_of(node: Column | Native, schema: pl.Schema) -> pl.DataType:
+    """The type of a column, or of an expression's output, on a source with this schema."""
     if isinstance(node, Column):
         return schema[node.name]
     return _outputs(node.expression, "a term", schema)[node.output]

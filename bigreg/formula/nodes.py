@@ -10,11 +10,15 @@ import polars as pl
 
 @dataclass(frozen=True)
 class Column:
+    """A column of the source, by name."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Number:
+    """A constant."""
+
     value: float
 
 
@@ -42,15 +46,17 @@ OPERATORS = ("+", "-", "*", "/", "^")
 
 
 def call(function: str, *arguments: Node) -> Call:
+    """The node that applies a function or an operator to other nodes."""
     return Call(function, arguments)
 
 
 def product_of(factors: list[Node]) -> Node:
-    """The same node whatever the order of the factors."""
+    """The product of the nodes, which is the same node whatever their order."""
     return factors[0] if len(factors) == 1 else call("*", *sorted(factors, key=key_of))
 
 
 def backticked(name: str) -> str:
+    """A name in backticks, with any that it holds doubled."""
     return "`" + name.replace("`", "``") + "`"
 
 
@@ -71,6 +77,7 @@ def key_of(node: Node) -> str:
 
 
 def leaves(node: Node) -> Iterator[Column | Native]:
+    """The columns and Polars expressions that a node is computed from."""
     if isinstance(node, Call):
         for argument in node.arguments:
             yield from leaves(argument)
@@ -90,10 +97,12 @@ def columns_of(*nodes: Node) -> list[str]:
 
 
 def is_native(node: Node) -> bool:
+    """Whether a Polars expression stands anywhere in the node."""
     return any(isinstance(leaf, Native) for leaf in leaves(node))
 
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
+    """The node with other nodes in place of the columns named."""
     if isinstance(node, Column):
         return replacements.get(node.name, node)
     if isinstance(node, Call):

@@ -26,33 +26,42 @@ class Scope:
     """What `.` stands for, before the response is taken out."""
 
     def variable(self, column: str) -> Variable:
+        """The variable that a column's bare name stands for."""
         return Variable(column, (Column(column),), column in self.categorical)
 
     def terms_beside(self, responses: Iterable[Variable]) -> list[Term]:
+        """What `.` stands for: the terms that use no column of these responses."""
         used = set(columns_of(*(node for response in responses for node in response.nodes)))
         return [term for term in self.others if used.isdisjoint(columns_in(term))]
 
 
 class Formula(NamedTuple):
+    """A parsed formula, with `*`, `^` and `.` expanded into terms."""
+
     responses: list[Variable]
     terms: list[Term]
     intercept: bool | None
     """None if the formula does not say."""
 
     references: dict[str, Level]
+    """The levels given as `ref=`, by the categorical's key."""
 
 
 @dataclass
 class _Sum:
+    """The terms of a sum, in order, and what it says of the intercept."""
+
     terms: dict[Term, None] = field(default_factory=dict)
     intercept: bool | None = None
 
 
 def columns_in(term: Term) -> list[str]:
+    """The source columns that a term reads."""
     return columns_of(*(node for variable in term.variables for node in variable.nodes))
 
 
 def parse_formula(text: str, scope: Scope) -> Formula:
+    """Parse a whole formula, such as `y ~ a * b`. A mistake is a FormulaError that points at it."""
     return _Parser(text, scope).formula()
 
 
@@ -62,6 +71,8 @@ def parse_terms(text: str, scope: Scope) -> list[Term]:
 
 
 class _Parser:
+    """Recursive descent, with a method for each operator from `+`, which binds least, to `^`."""
+
     def __init__(self, text: str, scope: Scope) -> None:
         self._tokens = Tokens(text)
         self._scope = scope

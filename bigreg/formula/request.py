@@ -62,11 +62,14 @@ class Columns:
     """Those with another role, such as a weight."""
 
     nominal: Collection[str] = ()
+    """Those that hold numbers, but that the source declares to be categories."""
+
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    """The value labels of a column, as SPSS, Stata and SAS files have them."""
 
 
 def design_on(request: Request, columns: Columns) -> Design:
-    """The design on a source's columns. `check_types` is a separate step."""
+    """The design that a request makes on a source's columns. Their types are left to `check_types`."""
     schema = columns.schema
     if request.formula is None and request.y is None:
         raise FormulaError('give a formula, as in "y ~ a + b", or the response as y=.')
@@ -103,7 +106,7 @@ def _kind(dtype: pl.DataType) -> str | None:
 
 
 def design_within(request: Request, whole: Design) -> Design:
-    """The design that picks among the terms of another."""
+    """The design that a request makes on moments, whose own design `whole` must hold every term."""
     scope = scope_of(whole)
     schema = pl.Schema(
         {name: pl.String if name in scope.categorical else pl.Float64 for name in scope.columns}
@@ -130,6 +133,7 @@ def design_within(request: Request, whole: Design) -> Design:
 
 
 def scope_of(design: Design) -> Scope:
+    """What names stand for in a formula that refers to a design's terms."""
     bare = [(v.nodes[0].name, v.categorical) for v in design.variables if isinstance(v.nodes[0], Column)]
     categorical = {name for name, kind in bare if kind} - {name for name, kind in bare if not kind}
     names = dict.fromkeys(name for term in design.all_terms for name in columns_in(term))
@@ -251,6 +255,7 @@ def _known_levels(variable: Variable, columns: Columns) -> Levels:
 
 
 def check_types(variables: Iterable[Variable], schema: pl.Schema) -> None:
+    """Refuse a variable whose columns cannot serve as its numbers or its levels."""
     for variable in variables:
         for node in variable.nodes:
             _check_node(variable, node, schema)

@@ -1,4 +1,4 @@
-"""Text → tokens, and errors that point at one."""
+"""Splits a formula into tokens, and makes the errors that point at one."""
 
 import re
 import unicodedata
@@ -28,6 +28,8 @@ _TOKEN = re.compile(
 
 
 class Token(NamedTuple):
+    """A word, number or symbol of a formula, with where it starts and stops in the text."""
+
     kind: str
     """`number`, `name`, `backticked`, `string`, `end`, or the symbol itself."""
 
@@ -37,7 +39,7 @@ class Token(NamedTuple):
 
 
 class Tokens:
-    """A cursor over the tokens of a text."""
+    """The tokens of a text, with the position that a parser has reached among them."""
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -72,22 +74,27 @@ class Tokens:
                 return
 
     def peek(self, ahead: int = 0) -> Token:
+        """The next token, or one further on, without moving past it."""
         return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
 
     def take(self) -> Token:
+        """The next token, moving past it."""
         token = self.peek()
         self._position += 1
         return token
 
     def accept(self, *kinds: str) -> Token | None:
+        """Take the next token if it is of one of these kinds, and otherwise give None."""
         return self.take() if self.peek().kind in kinds else None
 
     def expect(self, kind: str, wanted: str | None = None) -> Token:
+        """Take the next token, which must be of this kind. `wanted` describes it in the error."""
         if token := self.accept(kind):
             return token
         raise self.unexpected(wanted or f'"{kind}"')
 
     def at_call(self) -> bool:
+        """Whether a function call comes next: a name and an opening bracket."""
         return self.peek().kind == "name" and self.peek(1).kind == "("
 
     def since(self, first: Token) -> str:
@@ -96,6 +103,7 @@ class Tokens:
 
     @contextmanager
     def nested(self) -> Iterator[None]:
+        """Count one level of brackets, and refuse a depth that could exhaust Python's stack."""
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise self.error(f"the formula nests deeper than the limit of {MAX_NESTING}.", self.peek())
@@ -103,6 +111,7 @@ class Tokens:
         self._depth -= 1
 
     def unexpected(self, wanted: str) -> FormulaError:
+        """The error that says what was wanted, and what came next instead."""
         token = self.peek()
         if token.kind == "end":
             return self.error(f"expected {wanted}, but the text ends.", token)
@@ -110,6 +119,7 @@ class Tokens:
         return self.error(f"expected {wanted}, but found {quoted(token.value)}.{hint}", token)
 
     def error(self, message: str, token: Token) -> FormulaError:
+        """An error that shows the text around a token, with carets under it."""
         start, stop = max(0, token.start - 50), min(token.stop, token.start + 50)
         before = ("..." if start else "") + self._shown(start, token.start)
         marked = self._shown(token.start, stop)
@@ -128,7 +138,7 @@ def as_name(column: str) -> str:
 
 
 def display_width(text: str) -> int:
-    """Cells on a terminal."""
+    """How many character positions the text takes on a terminal."""
     if text.isascii():
         return len(text)
     return sum(

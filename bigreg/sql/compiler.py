@@ -1,4 +1,4 @@
-"""Arithmetic nodes → SQL, in which NULL stands for what is missing or undefined."""
+"""Writes a tree of arithmetic as SQL, in which NULL stands for what is missing or undefined."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _RUN = 32
 
 @dataclass(frozen=True, eq=False)
 class Sql:
-    """Text with a slot such as {0} for each argument. Users' text stands only where there are none."""
+    """A SQL expression: text with a slot such as {0} for each argument.
+
+    Text is searched for slots only if there are arguments, so a user's text must have none.
+    """
 
     text: str
     arguments: tuple[Sql, ...] = ()
@@ -31,10 +34,12 @@ Value = Sql | float
 
 
 def sql(text: str, *arguments: Sql) -> Sql:
+    """The expression that puts the arguments into the slots of the text."""
     return Sql(text, arguments)
 
 
 def joined(operator: str, operands: Sequence[Sql]) -> Sql:
+    """The operands with an operator such as + or AND between them, in brackets."""
     if len(operands) > _RUN:
         return joined(
             operator, [joined(operator, operands[i : i + _RUN]) for i in range(0, len(operands), _RUN)]
@@ -45,21 +50,27 @@ def joined(operator: str, operands: Sequence[Sql]) -> Sql:
 
 
 def when(conditions: Sequence[Sql], value: Sql) -> Sql:
+    """The value where all the conditions hold, and NULL elsewhere."""
     return sql("CASE WHEN {0} THEN {1} END", joined("AND", conditions), value) if conditions else value
 
 
 def present(value: Sql) -> Sql:
+    """The condition that a value is not NULL."""
     return sql("({0} IS NOT NULL)", value)
 
 
 class Compiler:
+    """Turns arithmetic into the SQL of one dialect, working out constants as it goes."""
+
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
 
     def literal(self, value: Value) -> Sql:
+        """The value as SQL, if it is still a Python number."""
         return value if isinstance(value, Sql) else Sql(self.dialect.number(value))
 
     def compile(self, node: Node, lookup: Callable[[str], Value]) -> Value:
+        """The node as SQL or as a constant, given a `lookup` of each column by name."""
         if isinstance(node, Number):
             return node.value
         if isinstance(node, Column):
@@ -68,6 +79,7 @@ class Compiler:
         return self.call(node.function, *(self.compile(argument, lookup) for argument in node.arguments))
 
     def call(self, function: str, *values: Value) -> Value:
+        """A function or an operator applied to values. It is NULL outside the function's domain."""
         constants = [value for value in values if not isinstance(value, Sql)]
         if len(constants) == len(values):
             return float(evaluate(Call(function, tuple(map(Number, constants))), lambda _: math.nan))
@@ -102,7 +114,10 @@ class Compiler:
 
 
 class Layered:
-    """Expressions as text, with whatever they share named once, in layers that each build on the last."""
+    """Expressions as text, in which each shared subexpression is computed once and given a name.
+
+    The names are defined in `layers`, each of which may use those before it. `texts` uses them all.
+    """
 
     def __init__(self, outputs: Sequence[Sql]) -> None:
         self.layers: list[dict[str, str]] = []
@@ -137,9 +152,11 @@ class Layered:
 
     @property
     def names(self) -> list[str]:
+        """The names that the layers define."""
         return [name for layer in self.layers for name in layer]
 
     def select_lists(self, separator: str = ", ") -> list[str]:
+        """For each layer, the items of the SELECT that defines its names."""
         return [separator.join(f"{text} AS {name}" for name, text in layer.items()) for layer in self.layers]
 
 

@@ -13,9 +13,15 @@ _NAME = r'"(?:[^"]|"")+"'
 
 @dataclass(frozen=True)
 class Dialect:
+    """The SQL of one database. Its methods quote users' names and text, so that they stay data."""
+
     name: str
     double: str
+    """The type of a 64-bit float."""
+
     greatest: str
+    """The function that gives the largest of its arguments."""
+
     binary: str
     """The collation under which texts are equal only if their bytes are."""
 
@@ -25,6 +31,7 @@ class Dialect:
     quote: str = '"'
 
     def identifier(self, name: str) -> str:
+        """The name of a column or table, quoted."""
         if "\0" in name or not name:
             raise DataError(f"SQL cannot hold the name {quoted(name)}.")
         if self is POSTGRES and len(name.encode()) > 63:
@@ -34,9 +41,11 @@ class Dialect:
         return self.quote + name.replace(self.quote, self.quote * 2) + self.quote
 
     def table(self, name: TableName) -> str:
+        """A table's name, with its schema if it has one, quoted."""
         return ".".join(map(self.identifier, table_parts(name)))
 
     def text(self, value: str) -> str:
+        """A string literal."""
         if "\0" in value:
             raise DataError(f"SQL cannot hold the text {quoted(value)}.")
         literal = "'" + value.replace("'", "''") + "'"
@@ -52,15 +61,18 @@ class Dialect:
         return f"({literal})" if digits.startswith("-") else literal
 
     def as_number(self, column: str, boolean: bool = False) -> str:
+        """SQL that reads a quoted column as a double."""
         if self is SQLITE:
             # A cast alone would read '12x' as 12.
             return f"CASE WHEN typeof({column}) IN ('integer', 'real') THEN CAST({column} AS REAL) END"
         return f"CAST({f'CAST({column} AS integer)' if boolean else column} AS {self.double})"
 
     def as_text(self, column: str) -> str:
+        """SQL that reads a quoted column as text that is compared byte by byte."""
         return f"CAST({column} AS text) COLLATE {self.binary}"
 
     def require_distinct(self, names: Sequence[str]) -> None:
+        """Refuse names that differ only in case, if the database would take them for one."""
         seen: dict[bytes, str] = {}
         for name in names if self is not POSTGRES else ():
             if (first := seen.setdefault(name.encode().lower(), name)) != name:
@@ -78,13 +90,14 @@ _DIALECTS = {"duckdb": DUCKDB, "postgresql": POSTGRES, "postgres": POSTGRES, "sq
 
 
 def dialect_named(name: str) -> Dialect:
+    """The dialect that the option `dialect=` names."""
     if not isinstance(name, str) or name.lower() not in _DIALECTS:
         raise ModelError(f'dialect= is "duckdb", "postgresql" or "sqlite", not {quoted(name)}.')
     return _DIALECTS[name.lower()]
 
 
 def table_parts(name: TableName) -> tuple[str, ...]:
-    """A dot parts schema from table, unless it stands in double quotes or the parts are listed."""
+    """The names of a table's schema and of itself. Text is split at each dot outside double quotes."""
     if isinstance(name, list | tuple) and name and all(isinstance(part, str) for part in name):
         return tuple(name)
     if not isinstance(name, str):
@@ -103,5 +116,6 @@ def names_in(sql: str) -> set[str]:
 
 
 def columns_named_in(sql: str, columns: Iterable[str]) -> list[str]:
+    """Those of the columns that some SQL may refer to."""
     words = names_in(sql)
     return [name for name in columns if name.lower() in words]

@@ -36,6 +36,7 @@ NEIGHBOURS = 10
 
 
 def power_grid(powers: Iterable[float] | None) -> Floats:
+    """The option `powers=`, checked and sorted. By default it is −2 to 2 in steps of 0.1."""
     if powers is None:
         return np.arange(-20, 21) / 10
     values = list(powers) if isinstance(powers, Iterable) and not isinstance(powers, str) else []
@@ -65,6 +66,8 @@ def with_powers(design: Design, powers: Floats, reg_weight: Variable | None) -> 
 
 
 class Peak(NamedTuple):
+    """The most likely power, and the limits of its likelihood-ratio interval."""
+
     best: float
     low: float | None
     high: float | None
@@ -72,6 +75,8 @@ class Peak(NamedTuple):
 
 
 class Profile:
+    """The likelihood of each power of a grid, with the other parameters at their best."""
+
     def __init__(self, problem: Problem, powers: Floats, confidence: float) -> None:
         """`problem` is on the design that `with_powers` made."""
         self.problem, self.powers, self.confidence = problem, powers, confidence
@@ -95,11 +100,13 @@ class Profile:
         self.peak = self._peak(min(NEIGHBOURS, len(powers)))
 
     def log_likelihood(self) -> Floats:
+        """Its value at each power of the grid; NaN where the fit is exact."""
         cases = self.problem.cases
         squares = np.where(self._exact, np.nan, np.sum(self._residuals**2, axis=1))
         return -cases * (np.log(squares / cases) / 2 + self._log_mean)
 
     def table(self) -> pl.DataFrame:
+        """A table of the log-likelihood and R² at each power."""
         return table(power=self.powers, log_likelihood=self.log_likelihood(), r_squared=self._r_squared)
 
     def _squares(self, power: float, neighbours: int) -> float:
@@ -145,6 +152,7 @@ class Profile:
         return bool(max(shifts, default=0) > max(width / 10, 1e-7))
 
     def warnings(self) -> Iterator[str]:
+        """What the user should be warned of, in the data or in the grid."""
         yield from remarks.problem_warnings(self.problem)
         yield from remarks.aliasing_warnings(self.problem, self._aliased)
         best = self.peak.best

@@ -18,12 +18,15 @@ MEASURES = ("r_squared", "adj_r_squared", "cp", "aic", "aicc", "sbc")
 
 @dataclass(frozen=True)
 class Criteria:
+    """R², AIC, Cp and the other measures of fit, for any models of one problem."""
+
     problem: Problem
     solved: Solution | None = None
     """A model at hand. If it has every candidate, Cp need not solve that model again."""
 
     @cached_property
     def total(self) -> float:
+        """The total sum of squares, which is 0 if the response is constant to rounding."""
         problem = self.problem
         return 0.0 if is_constant(problem, problem.y) else float(problem.squares[problem.y])
 
@@ -38,6 +41,7 @@ class Criteria:
             return math.nan
 
     def require(self, criterion: str) -> None:
+        """Refuse a criterion that the problem leaves undefined for every model."""
         if criterion == "cp" and not self.full_variance > 0:
             raise ModelError(
                 "Cp needs the error variance of the model with every candidate, which has none here. "
@@ -79,6 +83,7 @@ class Criteria:
         raise KeyError(name)
 
     def values(self, names: tuple[str, ...], sse: Any, rank: Any) -> dict[str, Floats]:
+        """Several measures by name, each as from `value`."""
         return {name: self.value(name, sse, rank) for name in names}
 
     def loss(self, name: str, sse: Any, rank: Any) -> Floats:

@@ -1,4 +1,4 @@
-"""A solution with the story of how it was reached."""
+"""A least-squares fit: choosing its terms, and changing them afterwards."""
 
 from __future__ import annotations
 

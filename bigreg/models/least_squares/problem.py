@@ -1,4 +1,4 @@
-"""Moments and a design → the small least-squares problem that every method works on."""
+"""The small least-squares problem that moments and a design make, and that every method works on."""
 
 from __future__ import annotations
 
@@ -68,6 +68,7 @@ class Problem:
 
     @cached_property
     def coding(self) -> TreatmentCoding:
+        """What gives any of the design's terms their columns, after any others."""
         return TreatmentCoding(self.design, self.moments.column_keys)
 
     def on(self, sums: Sums) -> Problem:
@@ -85,6 +86,7 @@ class Problem:
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each column, the responses last."""
         return [column.name for column in self.columns] + [
             response.name for response in self.design.responses
         ]
@@ -122,6 +124,7 @@ class Problem:
 
     @cached_property
     def cross_products(self) -> Floats:
+        """The weighted cross-products of all the columns, about `centre`."""
         if self.factor is not None:
             return self.factor.T @ self.factor
         assert isinstance(self.data, Pairs)

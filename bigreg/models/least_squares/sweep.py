@@ -112,6 +112,7 @@ class Sweep:
 
     @property
     def model_columns(self) -> list[int]:
+        """The positions in the matrix of the model's columns."""
         return [column for unit in sorted(self.inside) for column in self.columns[unit]]
 
     @property

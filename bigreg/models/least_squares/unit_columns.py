@@ -49,6 +49,7 @@ class UnitColumns:
         return [self._positions[column.column_key] for column in columns]
 
     def terms_of(self, units: Iterable[int]) -> list[Term]:
+        """The terms of these units, in the units' order."""
         return [term for unit in sorted(units) for term in self.problem.units[unit].terms]
 
     def coded(self, unit: int, present: Iterable[int]) -> list[Coded]:

@@ -16,12 +16,15 @@ from bigreg.numerics.arrays import Floats
 
 
 class Split(NamedTuple):
+    """The moments of some rows to fit a model to, and of others to test it on."""
+
     training: Problem
     test: Floats
     """A factor of the test rows' cross-products about the training centre."""
 
     @classmethod
     def of(cls, training: Problem, test: Sums) -> Split:
+        """Pair a problem with the sums of the rows that it is to be tested on."""
         test = test.select(training.data.column_keys)
         gap = test.stats.mean - training.centre + test.stats.remainder
         if training.intercept:
@@ -34,6 +37,7 @@ class Split(NamedTuple):
         return np.sum((self.test[:, y] - slopes @ self.test[:, :y].T) ** 2, axis=-1)
 
     def refit_sse(self, columns: Sequence[int]) -> float:
+        """The test rows' squared error, under the training rows' fit of these columns."""
         reduced = screen(self.training, columns, [self.training.y])
         slopes = np.zeros(self.training.y)
         slopes[reduced.kept] = reduced.inverse @ reduced.fitted[:, 0]
@@ -41,6 +45,7 @@ class Split(NamedTuple):
 
 
 def fold_splits(problem: Problem) -> list[Split]:
+    """For each fold, the split that tests on it and trains on all the others."""
     folds = [sums.select(problem.data.column_keys) for sums in problem.moments.folds.values()]
     if problem.moments.rules.folds is None:
         raise ModelError('criterion="cv" needs folds=, given when the rows are read.')
@@ -52,6 +57,7 @@ def fold_splits(problem: Problem) -> list[Split]:
 
 
 def holdout_splits(problem: Problem) -> list[Split]:
+    """The one split that trains on the fitted rows and tests on those outside `fit_on`."""
     holdout = problem.moments.holdout
     if holdout is None:
         raise ModelError(
@@ -71,4 +77,5 @@ def holdout_splits(problem: Problem) -> list[Split]:
 
 
 def validation_sse(splits: Iterable[Split], columns: Sequence[int]) -> float:
+    """The squared error of prediction of the model with these columns, summed over the splits."""
     return sum(split.refit_sse(columns) for split in splits)

@@ -23,7 +23,7 @@ from bigreg.numerics.factors import triangular
 
 
 def one_text(option: str, given: str | Iterable[str] | None) -> str | None:
-    """Several equations may come as a list."""
+    """An option that takes equations, as one text, though they may come as a list."""
     if given is None or isinstance(given, str):
         return given
     items = list(given) if isinstance(given, Iterable) else []
@@ -33,7 +33,7 @@ def one_text(option: str, given: str | Iterable[str] | None) -> str | None:
 
 
 def transformation(design: Design, text: str | None) -> Floats:
-    """T, with a row for each response and independent columns."""
+    """The option `transform=` as a matrix T, with a row for each response and independent columns."""
     names = [response.name for response in design.responses]
     if text is None:
         return np.eye(len(names))
@@ -54,6 +54,8 @@ def transformation(design: Design, text: str | None) -> Floats:
 
 
 class Manova:
+    """The regression of several responses on the same terms, to test combinations T of the responses."""
+
     def __init__(self, problem: Problem, transform: Floats) -> None:
         self._problem, self._transform = problem, transform
         self._solution = solve(problem, problem.design.terms)
@@ -64,6 +66,7 @@ class Manova:
         self._lost = False
 
     def table(self, hypothesis: str | None, exact: bool) -> pl.DataFrame:
+        """The table of `br.manova`: four tests of the hypothesis, or with None of each term."""
         rows = [
             (name, test, outcome)
             for name, gain in self._gains(hypothesis)
@@ -74,6 +77,7 @@ class Manova:
         return table({"term": names, "test": tests}, **numbers)
 
     def warnings(self) -> Iterator[str]:
+        """What the user should be warned of. Call it after `table`."""
         yield from remarks.problem_warnings(self._problem)
         yield from remarks.aliasing_warnings(self._problem, self._solution.aliased)
         if self._lost:

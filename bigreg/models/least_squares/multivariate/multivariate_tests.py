@@ -18,6 +18,8 @@ MAX_EXACT_DF = 5_000
 
 
 class Outcome(NamedTuple):
+    """A multivariate statistic and its F approximation."""
+
     value: float
     f: float
     df1: float
@@ -26,13 +28,15 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, value: float, odds: float, df1: float, df2: float) -> Outcome:
-        """`odds` is F·df1/df2."""
+        """The outcome of a statistic for which F·df1/df2 is `odds`."""
         f = odds * df2 / df1
         return cls(value, f, df1, df2, float(f_tail(f, df1, df2)))
 
 
 @dataclass(frozen=True)
 class Eigenvalues:
+    """The eigenvalues of E⁻¹H, for the cross-products H of a hypothesis and E of the errors."""
+
     values: Floats
     """The s = min(p, q) that need not be 0, descending."""
 
@@ -45,6 +49,7 @@ class Eigenvalues:
 
     @property
     def roots(self) -> Roots:
+        """Their distribution if the hypothesis holds."""
         return Roots(min(self.p, self.q), (abs(self.p - self.q) - 1) / 2, (self.v - self.p - 1) / 2)
 
     @property
@@ -84,7 +89,10 @@ _TESTS = {"wilks": _wilks, "pillai": _pillai, "hotelling_lawley": _hotelling_law
 
 
 def four_tests(e: Eigenvalues | None, exact: bool) -> dict[str, Outcome]:
-    """None stands for a hypothesis with no degrees of freedom. `exact` changes only the p values."""
+    """Wilks', Pillai's, Hotelling and Lawley's and Roy's tests, by name.
+
+    None stands for a hypothesis with no degrees of freedom. `exact` changes only the p values.
+    """
     if e is None:
         return dict.fromkeys(_TESTS, Outcome._make([math.nan] * 5))
     outcomes = {name: test(e) for name, test in _TESTS.items()}

@@ -30,6 +30,8 @@ AVERAGED = 16
 
 
 class Roots(NamedTuple):
+    """The null distribution of s eigenvalues, with the parameters m and n of the density above."""
+
     s: int
     m: float
     n: float

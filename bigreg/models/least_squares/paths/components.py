@@ -9,6 +9,7 @@ TIED = 1e-9
 
 
 def principal_components(data: Standardised) -> Trace:
+    """Regress on the principal components, adding them in order of falling variance."""
     values, axes, response = data.spectrum
     trace = _accumulated(data, axes * (response / values)[:, None])
     tied = np.flatnonzero(-np.diff(values) <= TIED * values[:-1]) + 1

@@ -22,7 +22,7 @@ MOVES_PER_COLUMN = 50
 
 
 def least_angle(data: Standardised, lasso: bool) -> Trace:
-    """With `lasso`, a column leaves when its coefficient reaches 0."""
+    """The path of least angle regression. With `lasso`, a column leaves when its coefficient reaches 0."""
     active = _Active(data)
     knots: list[Floats] = []
     penalties: list[float] = []

@@ -10,6 +10,7 @@ from bigreg.passes.rows import LARGEST
 
 
 def ridge_constants(k: float | Iterable[float]) -> Floats:
+    """The option `k=`, checked, as an array."""
     return numbers_up_to("k", k, LARGEST, "one ridge constant or several, as in k=[0, 0.01, 0.1]")
 
 

@@ -42,6 +42,8 @@ class Spectrum(NamedTuple):
 
 
 class Standardised:
+    """A problem as a small regression of `y` on `x`, whose columns have length 1."""
+
     def __init__(self, problem: Problem, columns: Sequence[int] | None = None) -> None:
         """Of the `columns`, by default all, those that are constant are left out."""
         self.problem = problem
@@ -60,15 +62,17 @@ class Standardised:
 
     @cached_property
     def spectrum(self) -> Spectrum:
+        """The principal components of the predictors."""
         left, values, axes = np.linalg.svd(self.x, full_matrices=False)
         rank = len(self.independent)
         return Spectrum(values[:rank], axes[:rank], self.y @ left[:, :rank])
 
     def spread(self, values: Floats) -> Floats:
-        """Rows of values for these columns → rows for all the problem's, with NaN for the rest."""
+        """Widen rows of values for these columns to all the problem's, with NaN for the rest."""
         wide = np.full((len(values), self.problem.y), np.nan)
         wide[:, self.columns] = values
         return wide
 
     def slopes(self, standardised: Floats) -> Floats:
+        """Rows of standardised slopes in the data's units, for every column of the problem."""
         return self.spread(standardised / self.norms)

@@ -27,6 +27,8 @@ Tracer = Callable[[Standardised], Trace]
 
 @dataclass(frozen=True, eq=False)
 class Traced:
+    """A path of coefficients on some data. It stands behind the results of `br.lasso` and the like."""
+
     data: Standardised
     trace: Trace
     cv: Floats | None
@@ -34,6 +36,7 @@ class Traced:
 
     @classmethod
     def of(cls, problem: Problem, tracer: Tracer) -> Traced:
+        """Trace the path on all the rows, and on each fold's complement if there are folds."""
         data = Standardised(problem)
         trace = tracer(data)
         if problem.moments.rules.folds is None:
@@ -77,6 +80,7 @@ class Traced:
 
     @cached_property
     def chosen(self) -> int:
+        """The step of least cross-validated error, or without folds of least SBC."""
         if self.cv is not None:
             # Of steps that differ only by rounding, the first.
             return int(np.argmax(self.cv <= self.cv.min() * (1 + 1e-12)))
@@ -84,6 +88,7 @@ class Traced:
         return int(np.argmin(np.where(self._rank < self.problem.cases, loss, np.inf)))
 
     def steps(self) -> pl.DataFrame:
+        """A table of the fit at each step."""
         trace, criteria = self.trace, self._criteria
         labels = {"step": pl.int_range(len(trace.df), eager=True)}
         tuning: dict[str, Floats] = {}
@@ -109,6 +114,7 @@ class Traced:
         return pl.Series(names, dtype=pl.List(pl.String))
 
     def coefficients(self, with_beta: bool = False) -> pl.DataFrame:
+        """A table of every estimate at every step. `with_beta` adds the standardised ones."""
         problem, trace, y = self.problem, self.trace, self.problem.y
 
         def after(first: Floats | float, values: Floats) -> Floats:
@@ -140,6 +146,7 @@ class Traced:
         return LeastSquaresFit(replace(solution, is_least_squares=False), (), 0.95)
 
     def warnings(self) -> Iterator[str]:
+        """What the user should be warned of, in the data or in the path."""
         problem = self.problem
         yield from remarks.problem_warnings(problem)
         yield from remarks.aliasing_warnings(problem, sorted(set(range(problem.y)) - set(self.data.columns)))

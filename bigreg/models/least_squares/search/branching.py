@@ -58,6 +58,7 @@ class Nodes(NamedTuple):
 
     @property
     def refused(self) -> Sets:
+        """The candidates that are neither taken nor open."""
         return ~(self.taken | np.sum(1 << self.open, axis=1))
 
 

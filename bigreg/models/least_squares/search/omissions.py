@@ -18,6 +18,8 @@ SLACK = 1e-5
 
 
 class Omissions(NamedTuple):
+    """The fits of many models, from which the cost of leaving out columns is bounded."""
+
     slopes: Floats
     inverse: Floats
     squares: Floats
@@ -34,6 +36,7 @@ class Omissions(NamedTuple):
 
     @property
     def inflations(self) -> Floats:
+        """The diagonal of each inverse, which is large where columns are nearly collinear."""
         return np.abs(np.einsum("nii->ni", self.inverse))
 
     def singly(self) -> Floats:

@@ -14,12 +14,17 @@ from bigreg.formula.request import find_terms
 
 @dataclass(frozen=True)
 class Quadratic:
+    """The terms of a response surface: its factors, which are the numbers that it varies, and covariates."""
+
     factors: tuple[Variable, ...]
     covariates: tuple[Term, ...]
 
     @classmethod
     def of(cls, design: Design, covariates: str | Iterable[str]) -> Quadratic:
-        """Categoricals are covariates. Squares and products that the design has already are not factors."""
+        """Sort a design's terms into factors and covariates.
+
+        Categoricals are covariates. Squares and products that the design has already are not factors.
+        """
         if not design.intercept:
             raise FormulaError("a response surface needs its intercept, as coding moves the origin.")
         named = find_terms(design, covariates, "covariates=")
@@ -70,13 +75,15 @@ class Quadratic:
 
     @property
     def terms(self) -> list[Term]:
+        """The linear terms, the squares, then the products."""
         return [*self.linear, *self.squares, *self.products]
 
     def terms_with(self, factor: Variable) -> list[Term]:
+        """The factor's linear term, its square, and its products with the others."""
         return [term for term in self.terms if {factor, _squared(factor)} & set(term.variables)]
 
     def expanded(self, design: Design) -> Design:
-        """Covariates come first, so that the sequential tests are adjusted for them."""
+        """The design with the whole quadratic. Covariates come first, so sequential tests adjust for them."""
         return replace(design, terms=(*self.covariates, *self.terms))
 
 

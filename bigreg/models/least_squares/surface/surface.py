@@ -28,6 +28,8 @@ FLAT = 1e-10
 
 
 class Surface:
+    """The shape of a fitted quadratic, and its tests. It stands behind `br.response_surface`."""
+
     def __init__(self, solution: Solution, quadratic: Quadratic) -> None:
         self._solution, self._quadratic, problem = solution, quadratic, solution.problem
         self._names = [problem.design.term_names[term] for term in quadratic.linear]
@@ -44,6 +46,7 @@ class Surface:
         self._layers = Layers(problem, solution.columns)
 
     def coding(self) -> pl.DataFrame:
+        """A table of the midpoint and half range that map each factor to [−1, 1]."""
         return table({"factor": self._names}, midpoint=self._middle, half_range=self._half)
 
     def tests(self) -> pl.DataFrame:
@@ -104,6 +107,7 @@ class Surface:
         return values[::-1], vectors.T[::-1]
 
     def eigen(self) -> pl.DataFrame:
+        """A table of the surface's principal axes, and the curvature along each."""
         (values, vectors), count = self._axes, len(self._names)
         axes = pl.Series(np.repeat(np.arange(1, count + 1), count), dtype=pl.Int64)
         labels = {"axis": axes, "factor": self._names * count}
@@ -111,6 +115,7 @@ class Surface:
 
     @cached_property
     def kind(self) -> str | None:
+        """A "maximum", "minimum", "saddle" or "flat"; None if a term of the quadratic is aliased."""
         if self._aliased:
             return None
         solution, values = self._solution, self._axes[0]
@@ -125,13 +130,16 @@ class Surface:
         return None if self.kind in (None, "flat") else -np.linalg.solve(self._shape[1], self._shape[0]) / 2
 
     def stationary_point(self) -> pl.DataFrame:
+        """A table of the point where the gradient is 0, with nulls if there is no one such point."""
         coded = np.full(len(self._names), np.nan) if self._stationary is None else self._stationary
         return table({"factor": self._names}, coded=coded, value=self._middle + self._half * coded)
 
     def stationary_response(self) -> float | None:
+        """The prediction at the stationary point, if there is one."""
         return None if self._stationary is None else float(self._row(self._stationary) @ self._solution.theta)
 
     def ridge(self, goal: str, radii: float | Iterable[float] | None) -> pl.DataFrame:
+        """A table of the highest or the lowest point at each coded distance from the midpoints."""
         if not isinstance(goal, str) or goal not in GOALS:
             raise ModelError(f"goal= is one of {listed(GOALS)}, not {quoted(goal)}.")
         if self._aliased:
@@ -151,6 +159,7 @@ class Surface:
         ).select("radius", "pred", "sepred", "factor", "coded", "value")
 
     def warnings(self) -> Iterator[str]:
+        """Why the surface has no stationary point, if it has none."""
         if self._aliased:
             yield (
                 f"Without an estimate for {listed(self._aliased)} the shape of the surface is unknown. "
@@ -160,6 +169,7 @@ class Surface:
             yield "The surface has no curvature in some direction, so it has no one stationary point."
 
     def notes(self) -> Iterator[str]:
+        """The warnings, and whether the stationary point lies outside the data."""
         yield from self.warnings()
         if self._stationary is not None and np.abs(self._stationary).max() > 1:
             yield "The stationary point lies outside the range of the data. The ridge shows the way to go."
