@@ -52,6 +52,7 @@ def quoted(value: object) -> str:
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:
+    """The values, quoted and joined by commas. Those after the first `most` are only counted."""
     shown = [quoted(value) for value in values]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
@@ -77,4 +78,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def first_line(error: BaseException) -> str:
+    """The first line of an error's message, or the name of its type if it has none."""
     return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -33,7 +33,7 @@ class BoxCox(Printable):
 
     @property
     def profile(self) -> pl.DataFrame:
-        """`power, log_likelihood, r_squared` for each λ of the grid."""
+        """A table of `power, log_likelihood, r_squared`, with a row for each λ of the grid."""
         return self._profile.table()
 
     @property
@@ -78,9 +78,24 @@ def box_cox(
     confidence: float = 0.95,
     **options: Unpack[Options],
 ) -> BoxCox:
-    """The power λ of a positive response that the terms fit best, in one pass.
+    """Find the power λ of a positive response that the terms fit best, reading the source once.
 
-    `powers` is the grid of λ, by default −2 to 2 in steps of 0.1. λ = 0 stands for the logarithm.
+    The response y becomes (y^λ − 1)/λ, or ln y at λ = 0.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, or `br.table(...)`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+        powers: The grid of λ, by default −2 to 2 in steps of 0.1. A shorter one is quicker.
+        confidence: The level of the interval for λ.
+
+    Returns:
+        A `BoxCox`, with the `best` λ, its `interval` and the `profile` of the likelihood.
+
+    Example:
+        >>> import bigreg as br
+        >>> found = br.box_cox("data/trees.csv", "volume ~ girth + height")
+        >>> round(found.best, 2)
+        0.31
     """
     grid = power_grid(powers)
     require_confidence(confidence)

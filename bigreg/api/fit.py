@@ -1,4 +1,4 @@
-"""The public Fit and Diagnostics. They only hand over to the stages."""
+"""The public `Fit` and `Diagnostics`, whose members hand the work to the least-squares model."""
 
 from __future__ import annotations
 
@@ -37,11 +37,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Printable, Diagnosis):
-    """What `Fit.diagnose` found: three figures, and tables as Polars DataFrames."""
+    """What `Fit.diagnose` found. Print it for the tables, which are Polars DataFrames.
+
+    Attributes:
+        durbin_watson: Durbin and Watson's statistic, of the residuals in the order of the source.
+        autocorrelation: The correlation of each residual with the one before it.
+        press: The sum of the squared errors of predicting each case from all the others.
+        residual_stats: The range, mean and standard deviation of each residual variable.
+        normality: Tests of the skewness and the kurtosis of the studentised residuals.
+        heteroskedasticity: Koenker's form of the Breusch-Pagan test of equal variances.
+        outliers: The most extreme rows by each of several measures. Rows are counted from 0.
+        flags: How many rows pass each cut-off, beside the share expected by chance.
+        holdout: How well the held-out rows are predicted: `n, mean_error, rmse, r`.
+        notes: What was assumed or left out, and why.
+    """
 
     _robust: bool = False
 
     def summary(self) -> Summary:
+        """The figures and tables, as text that a notebook shows as HTML."""
         return Summary.of(sections.diagnostic_sections(self, self._robust))
 
 
@@ -91,7 +105,11 @@ class Fit(Result[LeastSquaresFit]):
         return tables.covariance(self._model.solution)
 
     def collinearity(self, centered: bool = False) -> pl.DataFrame:
-        """Eigenvalues, condition indices and variance proportions."""
+        """Eigenvalues, condition indices and variance proportions.
+
+        They are those of the cross-products scaled to a unit diagonal, or if `centered`, of the predictors'
+        correlations.
+        """
         return tables.collinearity(self._model.solution, centered)
 
     @property
@@ -101,7 +119,7 @@ class Fit(Result[LeastSquaresFit]):
 
     @property
     def correlations(self) -> pl.DataFrame:
-        """Those of the response and every candidate, with two-sided p values."""
+        """The correlations among the response and all the candidates, with two-sided p values."""
         return describe.correlations(*self._model.moments.described(self._model.problem.design))
 
     @property
@@ -114,15 +132,22 @@ class Fit(Result[LeastSquaresFit]):
         return Summary.of(sections.fit_sections(self._model))
 
     def add(self, *terms: str | Iterable[str]) -> Fit:
-        """The fit with more of the accumulated terms. Reads no rows."""
+        """The fit with more terms, which must be among those that were accumulated. It reads no rows."""
         return _warned(self._model.adding(_flat(terms)))
 
     def drop(self, *terms: str | Iterable[str]) -> Fit:
-        """The fit without these terms, on the same rows. Reads no rows."""
+        """The fit without these terms, on the same rows. It reads no rows."""
         return _warned(self._model.dropping(_flat(terms)))
 
     def test(self, hypothesis: str) -> pl.DataFrame:
-        """The F test of linear equations in the coefficients, as in "a = 0, b = 2 * c"."""
+        """The F test of linear equations in the coefficients, as in "a = 0, b = 2 * c".
+
+        Example:
+            >>> import bigreg as br
+            >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+            >>> fit.test("height = 0")["p_value"].round(4).to_list()
+            [0.0145]
+        """
         return hypotheses.test(self._model.solution, hypothesis)
 
     def estimate(self, combination: str) -> pl.DataFrame:
@@ -130,11 +155,16 @@ class Fit(Result[LeastSquaresFit]):
         return table(**self._model.estimates.estimate(combination, self._model.confidence))
 
     def restrict(self, restrictions: str) -> Fit:
-        """The least-squares fit under linear equations, as in "a + b = 1". Reads no rows."""
+        """The least-squares fit under linear equations, as in "a + b = 1". It reads no rows."""
         return _warned(hypotheses.restrict(self._model, restrictions))
 
     def effects(self, type: int = 2) -> pl.DataFrame:
-        """The F test of each term, by sums of squares of Type 1, 2 or 3."""
+        """The F test of each term, by sums of squares of Type 1, 2 or 3.
+
+        Args:
+            type: 1 adjusts a term for those before it, 2 for all that do not contain it, and 3 for all
+                others, under sum-to-zero coding.
+        """
         return effects(self._model, type)
 
     def diagnose(
@@ -146,9 +176,20 @@ class Fit(Result[LeastSquaresFit]):
         held_out: bool | None = None,
         storage_options: StorageOptions | None = None,
     ) -> Diagnostics:
-        """Durbin-Watson, PRESS, tests of the assumptions, and the `top` outlying rows, in one pass.
+        """Check the residuals in one pass: Durbin-Watson, PRESS, tests of the assumptions and outlying rows.
 
-        `cutoffs` replaces those past which a row is flagged, as in {"sdresid": 3}.
+        Args:
+            top: How many of the most extreme rows to list for each measure.
+            cutoffs: Sizes past which a row is flagged, in place of the usual ones, as in {"sdresid": 3}.
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
+
+        Example:
+            >>> import bigreg as br
+            >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+            >>> round(fit.diagnose().durbin_watson, 2)
+            1.27
         """
         found = diagnose(Rescan.of(self._model, source, held_out, storage_options), top, cutoffs)
         return Diagnostics(**vars(found), _robust=bool(self._model.solution.robust))
@@ -164,8 +205,19 @@ class Fit(Result[LeastSquaresFit]):
     ) -> Fit:
         """The same fit with sandwich standard errors, in one pass.
 
-        `kind` is "HC0", "HC1", "HC2" or "HC3", which allow for unequal variances. `cluster` names a column,
-        and allows the errors of rows with the same value of it to be correlated.
+        Args:
+            kind: "HC0", "HC1", "HC2" or "HC3", which allow for unequal variances.
+            cluster: A column or expression. The errors of rows that share a value of it may be correlated.
+                It needs the kind "HC1".
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
+
+        Example:
+            >>> import bigreg as br
+            >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+            >>> fit.robust_errors("HC3").coefficients["std_error"].round(2).to_list()
+            [11.96, 0.34, 0.15]
         """
         rescan, solution = Rescan.of(self._model, source, held_out, storage_options), self._model.solution
         robust = sandwich(rescan, solution.basis, solution.df_residual, kind, cluster)
@@ -182,7 +234,13 @@ class Fit(Result[LeastSquaresFit]):
         held_out: bool | None = None,
         storage_options: StorageOptions | None = None,
     ) -> pl.DataFrame:
-        """Test the model against the variation among rows with identical predictors, in one pass."""
+        """Test the model against the variation among rows with identical predictors, in one pass.
+
+        Args:
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
+        """
         return lack_of_fit(Rescan.of(self._model, source, held_out, storage_options))
 
     def plot(
@@ -195,9 +253,13 @@ class Fit(Result[LeastSquaresFit]):
     ) -> Figure:
         """A matplotlib Figure that shows every row.
 
-        `kind` is "panel", or one of its plots: "residuals", "studentised", "leverage", "qq", "observed",
-        "cook", "histogram" or "spread". There are also "order", "predictors", "partial" and "fit", and
-        "coefficients", "criteria" and "cp", which read no rows.
+        Args:
+            kind: "panel", or one of its plots: "residuals", "studentised", "leverage", "qq", "observed",
+                "cook", "histogram" or "spread". There are also "order", "predictors", "partial" and "fit",
+                and "coefficients", "criteria" and "cp", which read no rows.
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
         """
         from bigreg.models.least_squares.plots.kinds import plot
 
@@ -211,7 +273,14 @@ class Fit(Result[LeastSquaresFit]):
         held_out: bool | None = None,
         storage_options: StorageOptions | None = None,
     ) -> None:
-        """Write one self-contained HTML page of findings in plain words, tables and plots."""
+        """Write one self-contained HTML page of findings in plain words, tables and plots.
+
+        Args:
+            path: The file to write. Its name ends in .html or .htm, or has no suffix.
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
+        """
         from bigreg.models.least_squares.report.page import page
 
         require_html_name(path)
@@ -219,7 +288,7 @@ class Fit(Result[LeastSquaresFit]):
         self._model.moments.target(path, storage_options, [rescan.source]).write_bytes(page(rescan).encode())
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
-        """Write versioned JSON, all or nothing, which `br.load` opens. It holds no rows."""
+        """Write the fit to a JSON file, whole or not at all. It holds no rows, and `br.load` opens it."""
         content = {"moments": dump_moments(self._model.moments), "fit": dump_model(self._model)}
         write_archive(self._model.moments.target(path, storage_options), content)
 

@@ -12,7 +12,21 @@ from bigreg.sources.storage import StorageOptions
 
 @checked
 def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Moments | Fit:
-    """The `Moments` or the `Fit` that `save` wrote."""
+    """Open a file that `Moments.save` or `Fit.save` wrote.
+
+    Args:
+        path: The file, on disk or at an s3:// address.
+        storage_options: The keys and the endpoint for s3:// paths.
+
+    Returns:
+        The `Moments` or the `Fit`. The file holds no rows, so members that read them need `source=`.
+
+    Example:
+        >>> import bigreg as br
+        >>> br.fit("data/trees.csv", "volume ~ girth + height").save("trees.json")
+        >>> br.load("trees.json").stats.rows_used
+        31
+    """
     file = file_at(path, storage_options)
     content = read_archive(file)
     try:

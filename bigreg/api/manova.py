@@ -22,11 +22,25 @@ def manova(
     exact: bool = False,
     **options: Unpack[Options],
 ) -> pl.DataFrame:
-    """Wilks', Pillai's, Hotelling and Lawley's and Roy's tests, by default of each term as Type 3.
+    """Test terms against several responses at once, by Wilks', Pillai's, Hotelling-Lawley and Roy's tests.
 
-    `hypothesis` is equations in the coefficients, as in "a = 0, b = c". `transform` is combinations of the
-    responses to test in their place, as in "y1 - y2, y2 - y3". `exact` replaces the p values of the F
-    approximations.
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The responses and the terms, as in "y1 + y2 ~ a + b".
+        hypothesis: A term's name, or equations in the coefficients, as in "a = 0, b = c", that are to hold
+            for every response. By default each term is tested as Type 3.
+        transform: Combinations of the responses to test in their place, as in "y1 - y2, y2 - y3".
+        exact: Whether exact p values replace those of the F approximations. Pillai's is then Muller's
+            approximation.
+
+    Returns:
+        A table of `term, test, value, f, df1, df2, p_value`, with four rows for each hypothesis.
+
+    Example:
+        >>> import bigreg as br
+        >>> tests = br.manova("data/skulls.csv", "basal + occ + max ~ location")
+        >>> tests.filter(test="wilks")["value"].round(4).to_list()
+        [0.6014]
     """
     if not isinstance(exact, bool):
         raise ModelError(f"exact= is True or False, not {exact!r}.")

@@ -40,9 +40,20 @@ class Moments:
         means: matrices.Vector | None = None,
         std: matrices.Vector | None = None,
     ) -> Moments:
-        """From the correlations of `n` cases: a frame, or rows with `names`. The lower triangle is enough.
+        """Make moments from a matrix of correlations, such as a published one.
 
-        Without `means` and `std` the columns are taken as standardised.
+        Args:
+            matrix: A frame, or a sequence of rows. The lower triangle is enough.
+            n: The number of cases.
+            names: The names of the columns, if the matrix is not a frame.
+            means: The mean of each column.
+            std: The standard deviation of each. Without `means` and `std` the columns count as standardised.
+
+        Example:
+            >>> import bigreg as br
+            >>> moments = br.Moments.from_correlations([[1], [0.6, 1]], names=["y", "x"], n=120)
+            >>> round(br.fit(moments, "y ~ x").stats.r_squared, 2)
+            0.36
         """
         design, totals, remarks = matrices.from_correlations(matrix, names, n, means, std)
         return cls(Accumulation(design, RowRules(), totals, remarks))
@@ -57,18 +68,26 @@ class Moments:
         means: matrices.Vector | None = None,
         centered: bool = False,
     ) -> Moments:
-        """From sums of squares and cross-products, or from the output of the SQL macro `bigreg_moments`.
+        """Make moments from sums of squares and cross-products, or from the SQL macro `bigreg_moments`.
 
         A matrix needs `n` and `means`, unless it is uncentred and has a row and column called "Intercept".
+
+        Args:
+            matrix: A frame, a sequence of rows, or the output of the macro.
+            n: The number of cases.
+            names: The names of the columns, if the matrix is not a frame.
+            means: The mean of each column.
+            centered: Whether the products are taken about the means, and not about 0.
         """
         design, totals, remarks = matrices.from_sscp(matrix, names, n, means, centered)
         return cls(Accumulation(design, RowRules(), totals, remarks))
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
-        """Write versioned JSON, all or nothing, which `br.load` opens."""
+        """Write the moments to a JSON file, whole or not at all. `br.load` opens it."""
         write_archive(self._held.target(path, storage_options), {"moments": dump_moments(self._held)})
 
     def __add__(self, other: Moments) -> Moments:
+        """The moments of both sets of rows together."""
         return Moments(self._held + other._held) if isinstance(other, Moments) else NotImplemented
 
     def __radd__(self, other: int) -> Moments:
@@ -81,12 +100,12 @@ class Moments:
 
     @property
     def descriptives(self) -> pl.DataFrame:
-        """`term, mean, std, n` of the responses and each column of the design."""
+        """A table of `term, mean, std, n` for the responses and each column of the design."""
         return describe.descriptives(*self._held.described(self._held.design))
 
     @property
     def correlations(self) -> pl.DataFrame:
-        """`term, other, r, p_value, n, covariance` for every pair. The p values are two-sided."""
+        """A table of `term, other, r, p_value, n, covariance` for every pair. The p values are two-sided."""
         return describe.correlations(*self._held.described(self._held.design))
 
 

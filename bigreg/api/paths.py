@@ -29,19 +29,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(Printable):
-    """A sequence of models, from `br.lar`, `br.lasso`, `br.ridge`, `br.pcr` or `br.pls`."""
+    """A sequence of models, from `br.lar`, `br.lasso`, `br.ridge`, `br.pcr` or `br.pls`.
+
+    Each model is a step of the path. Print it for the steps and the coefficients of the best one.
+    """
 
     _traced: Traced
     _title: str
 
     @property
     def steps(self) -> pl.DataFrame:
-        """A row for each step, counted from 0, with `sigma` and the criteria."""
+        """A row for each step, counted from 0, with its `sigma`, R², `cv` and information criteria."""
         return self._traced.steps()
 
     @property
     def coefficients(self) -> pl.DataFrame:
-        """`step, term, estimate` in the data's units, and for ridge `vif`."""
+        """A table of `step, term, estimate`, in the data's units. Ridge regression adds `vif`."""
         return self._traced.coefficients()
 
     @property
@@ -57,7 +60,7 @@ class Path(Printable):
     def predict(
         self, source: Any, step: int | None = None, *, storage_options: StorageOptions | None = None
     ) -> pl.LazyFrame:
-        """The rows plus `pred`, by default at the chosen step."""
+        """The rows of `source` plus the prediction `pred` of one `step`, by default the chosen one."""
         model = self._traced.predictor(self.chosen if step is None else step)
         return augmented(
             Rescan.for_prediction(model, source, storage_options), model.predictor.outputs("pred")
@@ -77,7 +80,21 @@ class Path(Printable):
 
 @verb()
 def lar(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
-    """Least angle regression on standardised predictors. Each step brings in one more column."""
+    """Least angle regression on standardised predictors. Each step brings in one more column.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+
+    Returns:
+        A `Path`, whose step 0 is the intercept alone. Each column moves alone, so `groups` is refused.
+
+    Example:
+        >>> import bigreg as br
+        >>> path = br.lar("data/trees.csv", "volume ~ girth + height")
+        >>> path.steps["df_model"].cast(int).to_list()
+        [0, 1, 2]
+    """
     return _path(
         source, formula, options, "br.lar", "Least angle regression", partial(least_angle, lasso=False)
     )
@@ -85,7 +102,21 @@ def lar(source: Any, formula: str | None = None, **options: Unpack[Options]) -> 
 
 @verb()
 def lasso(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
-    """The whole LASSO path on standardised predictors, with a step wherever a column enters or leaves."""
+    """The whole LASSO path on standardised predictors, with a step wherever a column enters or leaves.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+
+    Returns:
+        A `Path`, whose step 0 is the intercept alone. Each column moves alone, so `groups` is refused.
+
+    Example:
+        >>> import bigreg as br
+        >>> path = br.lasso("data/trees.csv", "volume ~ girth + height")
+        >>> path.coefficients.filter(step=path.chosen)["estimate"].round(3).to_list()
+        [-57.988, 4.708, 0.339]
+    """
     return _path(source, formula, options, "br.lasso", "LASSO", partial(least_angle, lasso=True))
 
 
@@ -93,20 +124,63 @@ def lasso(source: Any, formula: str | None = None, **options: Unpack[Options]) -
 def ridge(
     source: Any, formula: str | None = None, *, k: float | Iterable[float], **options: Unpack[Options]
 ) -> Path:
-    """Ridge regression, with a step for each `k` that is added to the diagonal of the correlations."""
+    """Ridge regression, with a step for each `k` that is added to the diagonal of the correlations.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+        k: The ridge constant, or several. 0 gives least squares, and larger ones shrink the slopes more.
+
+    Returns:
+        A `Path`, whose coefficients come with their VIFs. Each column moves alone, so `groups` is refused.
+
+    Example:
+        >>> import bigreg as br
+        >>> path = br.ridge("data/trees.csv", "volume ~ girth + height", k=[0, 0.1])
+        >>> path.coefficients.filter(term="girth")["estimate"].round(2).to_list()
+        [4.71, 4.2]
+    """
     tracer = partial(ridge_trace, k=ridge_constants(k))
     return _path(source, formula, options, "br.ridge", "Ridge regression", tracer)
 
 
 @verb()
 def pcr(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
-    """Regression on the principal components of the standardised predictors. Step j has the first j."""
+    """Regression on the principal components of the standardised predictors. Step j has the first j.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+
+    Returns:
+        A `Path`, whose step 0 is the intercept alone. Each column moves alone, so `groups` is refused.
+
+    Example:
+        >>> import bigreg as br
+        >>> path = br.pcr("data/trees.csv", "volume ~ girth + height")
+        >>> path.steps["r_squared"].round(2).to_list()
+        [0.0, 0.81, 0.95]
+    """
     return _path(source, formula, options, "br.pcr", "Principal components regression", principal_components)
 
 
 @verb()
 def pls(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Path:
-    """Partial least squares for one response, on standardised predictors. Step j has j components."""
+    """Partial least squares for one response, on standardised predictors. Step j has j components.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
+
+    Returns:
+        A `Path`, whose step 0 is the intercept alone. Each column moves alone, so `groups` is refused.
+
+    Example:
+        >>> import bigreg as br
+        >>> path = br.pls("data/trees.csv", "volume ~ girth + height")
+        >>> path.steps["r_squared"].round(2).to_list()
+        [0.0, 0.88, 0.95]
+    """
     return _path(source, formula, options, "br.pls", "Partial least squares", partial_least_squares)
 
 

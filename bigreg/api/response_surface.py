@@ -39,18 +39,18 @@ class ResponseSurface(Printable):
 
     @property
     def coding(self) -> pl.DataFrame:
-        """`factor, midpoint, half_range`: a coded factor is (value − midpoint)/half_range."""
+        """A table of `factor, midpoint, half_range`. A coded factor is (value − midpoint)/half_range."""
         return self._surface.coding()
 
     @property
     def coefficients(self) -> pl.DataFrame:
-        """`term, estimate, std_error, t, p_value` in the data's units, and the `coded` estimate."""
+        """A table of `term, estimate, std_error, t, p_value` in the data's units, and `coded` estimates."""
         uncoded = self.fit.coefficients.select("term", "estimate", "std_error", "t", "p_value")
         return uncoded.with_columns(figures("coded", self._surface.coded_estimates()))
 
     @property
     def tests(self) -> pl.DataFrame:
-        """What the linear, quadratic and cross-product terms add, in that order."""
+        """F tests of what the linear, quadratic and cross-product terms add, in that order."""
         return self._surface.tests()
 
     @property
@@ -60,7 +60,7 @@ class ResponseSurface(Printable):
 
     @property
     def stationary_point(self) -> pl.DataFrame:
-        """`factor, coded, value` where the gradient is 0."""
+        """The point at which the gradient is 0, as a table of `factor, coded, value`."""
         return self._surface.stationary_point()
 
     @property
@@ -75,13 +75,21 @@ class ResponseSurface(Printable):
 
     @property
     def eigen(self) -> pl.DataFrame:
-        """`axis, factor, eigenvalue, loading`: the curvature along each principal axis, in coded units."""
+        """The curvature along each principal axis, in coded units: `axis, factor, eigenvalue, loading`."""
         return self._surface.eigen()
 
     def ridge(
         self, goal: Literal["maximum", "minimum"] = "maximum", *, radii: float | Iterable[float] | None = None
     ) -> pl.DataFrame:
-        """The best point at each coded distance from the midpoints, by default 0 to 1 in steps of 0.1."""
+        """The best point at each coded distance from the factors' midpoints.
+
+        Args:
+            goal: Whether the best response is the "maximum" or the "minimum".
+            radii: The distances, by default 0 to 1 in steps of 0.1.
+
+        Returns:
+            A table of `radius, pred, sepred, factor, coded, value`.
+        """
         return self._surface.ridge(goal, radii)
 
     @property
@@ -103,9 +111,24 @@ def response_surface(
     confidence: float = 0.95,
     **options: Unpack[Options],
 ) -> ResponseSurface:
-    """Fit the full quadratic in the numeric terms of a formula such as "y ~ a + b", as SAS's PROC RSREG.
+    """Fit the full quadratic in some numeric factors and analyse its shape, as SAS's PROC RSREG does.
 
-    Categoricals, and the terms that `covariates` names, enter as they are.
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The response and the factors, as in "y ~ a + b". Their squares and products are added, so
+            `Moments` must hold those already.
+        covariates: Terms of the formula that enter as they are, without squares or products. Categoricals
+            always do.
+        confidence: The level of every confidence and prediction limit.
+
+    Returns:
+        A `ResponseSurface`. Print it for the tests, the coefficients and the stationary point.
+
+    Example:
+        >>> import bigreg as br
+        >>> surface = br.response_surface("data/trees.csv", "volume ~ girth + height")
+        >>> surface.shape
+        'saddle'
     """
     require_confidence(confidence)
     names = as_list(covariates)

@@ -30,9 +30,24 @@ def subsets(
     include: str | Iterable[str] = (),
     **options: Unpack[Options],
 ) -> pl.DataFrame:
-    """The `best` subsets of the terms, exactly, best first. With "r_squared", the `best` of each size.
+    """Find the best subsets of the terms by an exact search, reading the source once.
 
-    Every subset holds the terms of `include`. `sizes` lists the numbers of terms to consider.
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: The response and the candidate terms, as in "price ~ cpu + ram + brand".
+        criterion: What ranks the subsets: "cp", "adj_r_squared", "aic", "sbc" or "r_squared".
+        best: How many subsets to give. With "r_squared", how many of each size.
+        sizes: The numbers of terms to consider. By default, all.
+        include: The terms that every subset holds. There may be at most 40 other candidates.
+
+    Returns:
+        A table of `size, terms, r_squared, adj_r_squared, cp, aic, aicc, sbc, sse`, best first.
+
+    Example:
+        >>> import bigreg as br
+        >>> found = br.subsets("data/computers.csv", "price ~ cpu + ram + harddisk + monitor", sizes=2)
+        >>> found["terms"].to_list()[0]
+        ['cpu', 'ram']
     """
     wanted = Wanted.of(criterion, best, sizes)
     names = as_list(include)

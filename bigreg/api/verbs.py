@@ -15,7 +15,22 @@ from bigreg.passes.options import Options, verb
 
 @verb()
 def accumulate(source: Any, formula: str | None = None, **options: Unpack[Options]) -> Moments:
-    """Read the source once, and keep what any regression on these terms needs."""
+    """Read the source once, and keep what any regression on these terms needs.
+
+    Args:
+        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        formula: Every term that later models may use, as in "price ~ cpu * ram". A dot stands for every other
+            column. There may be several responses, as in "a + b ~ x".
+
+    Returns:
+        `Moments`. Pass them to a verb in place of the data, add others to them, or save them.
+
+    Example:
+        >>> import bigreg as br
+        >>> moments = br.accumulate("data/trees.csv", "volume ~ girth + height")
+        >>> round(br.fit(moments, "volume ~ girth").stats.r_squared, 3)
+        0.935
+    """
     moments, design = moments_for(unwrapped(source), formula, options, keep_holdout=True)
     return Moments(moments.narrowed(design))
 

@@ -26,13 +26,19 @@ class FittedModel(Scorable, Protocol):
     """What a model hands to its `Result`, beside its `moments` and its `predictor`."""
 
     @property
-    def estimates(self) -> Estimates: ...
+    def estimates(self) -> Estimates:
+        """The coefficients with their covariance."""
+        ...
 
     @property
-    def confidence(self) -> float: ...
+    def confidence(self) -> float:
+        """The level of every limit."""
+        ...
 
     @property
-    def notes(self) -> Sequence[str]: ...
+    def notes(self) -> Sequence[str]:
+        """What was detected, assumed or dropped, and why."""
+        ...
 
 
 M = TypeVar("M", bound=FittedModel, covariant=True)
@@ -51,7 +57,11 @@ class Result(Printable, Generic[M]):
 
     @property
     def coefficients(self) -> pl.DataFrame:
-        """`term, estimate, std_error, statistic, df, p_value, conf_low, conf_high`; `df` is null for a z."""
+        """The estimates with their tests and limits.
+
+        The columns are `term, estimate, std_error, statistic, df, p_value, conf_low, conf_high`. For a z
+        statistic, `df` is null.
+        """
         estimates = self._model.estimates
         return table({"term": estimates.names}, **self._with_df(estimates.figures(self._model.confidence)))
 
@@ -84,6 +94,14 @@ class Result(Printable, Generic[M]):
         """The rows of `source` plus the prediction `pred`, and its standard error and limits if it has them.
 
         A row that lacks a predictor gets nulls. For a Spark DataFrame, the result is one too.
+
+        Example:
+            >>> import bigreg as br
+            >>> import polars as pl
+            >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+            >>> new = pl.DataFrame({"girth": [15.0], "height": [80.0]})
+            >>> fit.predict(new).collect()["pred"].round(1).to_list()
+            [39.8]
         """
         predictor, rescan = self._model.predictor, Rescan.for_prediction(self._model, source, storage_options)
         return augmented(rescan, predictor.outputs(predictor.predictions)).frame()
@@ -107,6 +125,12 @@ class Result(Printable, Generic[M]):
             prefix: Put before each new column's name, to avoid a clash.
             held_out: With `source`: False if its rows were fitted, True if they are new.
             storage_options: The keys for an s3:// source.
+
+        Example:
+            >>> import bigreg as br
+            >>> fit = br.fit("data/trees.csv", "volume ~ girth + height")
+            >>> fit.augment(variables=["pred", "cook"]).collect().columns
+            ['girth', 'height', 'volume', 'pred', 'cook']
         """
         rescan = Rescan.of(self._model, source, held_out, storage_options)
         return augmented(rescan, self._model.predictor.outputs(variables, prefix)).frame()
@@ -124,8 +148,14 @@ class Result(Printable, Generic[M]):
     ) -> None:
         """Stream what `augment` gives to a Parquet, CSV, TSV or Arrow IPC file, or to `br.table(...)`.
 
-        The target is written whole or not at all, and may not be something that is read. In CSV and TSV,
-        text that a spreadsheet would run as a formula gets a leading `'`, unless `escape_formulas` is False.
+        Args:
+            target: A path or a table. It is written whole or not at all, and may not be something read.
+            variables: The variables to add, if not the usual ones.
+            prefix: Put before each new column's name, to avoid a clash.
+            escape_formulas: Whether, in CSV and TSV, text that a spreadsheet would run gets a leading `'`.
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
         """
         rescan = Rescan.of(self._model, source, held_out, storage_options)
         write_rows(
@@ -142,7 +172,11 @@ class Result(Printable, Generic[M]):
     ) -> str:
         """A SELECT that scores a table inside its database: the table's columns plus the `variables`.
 
-        `dialect` is "duckdb", "postgresql" or "sqlite". `held_out` says that the table's rows are new.
+        Args:
+            table: The table's name, which may start with a schema, as in "shop.sales".
+            variables: The variables to add.
+            dialect: "duckdb", "postgresql" or "sqlite".
+            held_out: Whether the table's rows are new, and not those that were fitted.
         """
         from bigreg.scoring.select import scoring_select
 

@@ -219,6 +219,7 @@ class Printable:
         checked_members(cls)
 
     def summary(self) -> Summary:
+        """The main tables, as text that a notebook shows as HTML."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

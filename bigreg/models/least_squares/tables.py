@@ -21,7 +21,30 @@ from bigreg.numerics.distributions import f_tail
 
 @dataclass(frozen=True)
 class Stats:
-    """The figures that describe a fit as a whole. One that is undefined is None."""
+    """The figures that describe a fit as a whole. One that is undefined is None.
+
+    Attributes:
+        rows_read: The rows of the source.
+        rows_used: The rows that were fitted.
+        n: The number of cases, which is the sum of the case weights.
+        df_model: The degrees of freedom of the model, the intercept aside.
+        df_residual: n less the number of coefficients.
+        r: The multiple correlation.
+        r_squared: The share of the variation explained. Without an intercept it is taken about 0.
+        adj_r_squared: R², adjusted for the number of coefficients.
+        sigma: The root mean squared error, which SPSS calls the standard error of the estimate.
+        sse: The residual sum of squares.
+        f: The F statistic for all the slopes being 0.
+        p_value: The p value of `f`.
+        aic: Akaike's criterion, n·ln(SSE/n) + 2k for k coefficients.
+        aicc: Akaike's criterion, corrected for small samples.
+        sbc: Schwarz's Bayesian criterion, n·ln(SSE/n) + k·ln n.
+        bic_sawa: Sawa's Bayesian criterion, which SAS calls BIC.
+        pc: Amemiya's prediction criterion.
+        cp: Mallows's Cp, against the model of all the candidates.
+        y_mean: The mean of the response.
+        coeff_var: `sigma` as a percentage of `y_mean`.
+    """
 
     rows_read: int
     rows_used: int
@@ -45,6 +68,7 @@ class Stats:
     coeff_var: float | None
 
     def to_frame(self) -> pl.DataFrame:
+        """The figures as a table of one row."""
         whole = ("rows_read", "rows_used", "df_model")
         values = asdict(self)
         return pl.DataFrame(
