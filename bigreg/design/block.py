@@ -31,14 +31,14 @@ class Packing(NamedTuple):
     size: int
 
     def spread(self, weights: Floats) -> Floats:
-        """Weights for the columns of X → weights for the block's, along the first axis."""
+        """Turn weights for the columns of X into weights for the block's own, along the first axis."""
         packed = np.zeros((self.size, *weights.shape[1:]))
         packed[self.positions] = weights
         packed[0] -= self.offsets @ weights
         return packed
 
     def gathered(self, sums: Floats) -> Floats:
-        """Sums over the block's columns → sums over those of X, along the first axis."""
+        """Turn sums over the block's own columns into sums over those of X, along the first axis."""
         return sums[self.positions] - np.multiply.outer(self.offsets, sums[0])
 
 
@@ -57,6 +57,7 @@ class QuadraticForm:
             self._far = rest @ rest.T
 
     def of(self, block: DesignBlock) -> Floats:
+        """The value of the form on each row of the block."""
         near, columns = self._dense @ block.dense, [one.start + one.index for one in block.indicators]
         for column in columns:
             near += self._near.take(column, axis=1)
@@ -152,5 +153,5 @@ class Basis:
         )
 
     def whitened(self, sums: Floats) -> Floats:
-        """Sums over the columns in these coordinates → sums over those of XK, along the first axis."""
+        """Turn sums over the columns in these coordinates into sums over XK's, along the first axis."""
         return sums if self.is_rotated else self.root.T @ sums

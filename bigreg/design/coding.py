@@ -95,7 +95,7 @@ class Coding:
 
     @cached_property
     def packing(self) -> Packing | None:
-        """None if every column is laid out."""
+        """Where X's columns stand in a block that keeps categoricals as codes; None if it keeps none so."""
         if not self._as_codes:
             return None
         first, offsets = np.zeros(int(self.design.intercept), np.intp), self._places >= self.dense_width
@@ -118,7 +118,7 @@ class Coding:
         return dict(lookups)
 
     def block(self, rows: Rows, finite: bool = False) -> DesignBlock:
-        """`finite` spares a check, by promising that no number is missing or infinite."""
+        """The design matrix of some rows. `finite` promises that no number is missing or infinite."""
         dense, complete = np.empty((self.dense_width, rows.size)), np.ones(rows.size, np.bool_)
         dense[: self.design.intercept] = 1
         indicators, unseen = [], None

@@ -39,6 +39,7 @@ class Rows(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.numbers)
 
     @property
@@ -50,9 +51,11 @@ class Rows(NamedTuple):
 
     @property
     def cases(self) -> float:
+        """The number of cases, which is the sum of the case weights."""
         return float(self.size if self.case_weight is None else self.case_weight.sum())
 
     def product(self, key: str) -> Floats:
+        """The values of the product of numeric variables that has this key."""
         return self.products[self.positions[key]]
 
     def take(self, rows: Indices | slice, scattered: bool = False) -> Rows:

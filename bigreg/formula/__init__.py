@@ -1,1 +1,1 @@
-"""Text → a frozen design, evaluated in NumPy or compiled to SQL."""
+"""Parses a formula into a design, whose arithmetic NumPy evaluates or SQL compiles."""

@@ -86,10 +86,12 @@ class Term:
 
     @cached_property
     def name(self) -> str:
+        """The names of its variables, joined by colons."""
         return ":".join(variable.shown_name for variable in self.variables)
 
     @cached_property
     def categoricals(self) -> tuple[Variable, ...]:
+        """Those of its variables that are categorical."""
         return tuple(variable for variable in self.variables if variable.categorical)
 
     @cached_property

@@ -31,12 +31,13 @@ _WORD = re.compile(rf"(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)|(?!{_SIGN})\S)+")
 
 
 def combined(form: Form, other: Form, multiple: Fraction | int) -> Form:
-    """form + multiple·other."""
+    """The linear form `form` + `multiple`·`other`, without the unknowns that cancel."""
     result = form | {j: form.get(j, 0) + multiple * value for j, value in other.items()}
     return {j: value for j, value in result.items() if value}
 
 
 def is_constant_form(form: Form) -> bool:
+    """Whether a linear form holds no unknown."""
     return form.keys() <= {CONSTANT}
 
 
@@ -81,7 +82,7 @@ class Echelon:
 
 
 class _NamedTokens(Tokens):
-    """A name may hold any character, so it is found by looking it up."""
+    """Tokens among which a name is found by looking it up, as it may hold any character."""
 
     def __init__(self, text: str, names: Collection[str]) -> None:
         self._names = names
@@ -131,6 +132,8 @@ class _NamedTokens(Tokens):
 
 
 class EquationParser:
+    """Reads text such as "a + 2 * b = 1" into linear forms in named unknowns."""
+
     def __init__(self, text: str, names: Sequence[str], noun: str, aliased: Collection[str] = ()) -> None:
         """`noun` says what the names are. The `aliased` ones are known, but refused."""
         if not isinstance(text, str):
@@ -140,6 +143,7 @@ class EquationParser:
         self._tokens = _NamedTokens(text, {*names, *aliased})
 
     def combination(self) -> Form:
+        """Read the whole text as one sum, with no equals sign."""
         form = self._sum()
         self._tokens.expect("end", '"+", "-", "*" or "/"')
         return form

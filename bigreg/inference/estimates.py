@@ -74,13 +74,13 @@ class Estimates:
         return np.delete(np.arange(len(self.names)), list(self.missing)).tolist()
 
     def padded(self, values: Floats) -> Floats:
-        """A value for each estimate → one for each name, with NaN for those that have none."""
+        """Widen a value for each estimate to one for each name, with NaN for those that have none."""
         padded = np.full(len(self.names), np.nan)
         padded[self.slots] = values
         return padded
 
     def uncentred(self, centred: Floats) -> Floats:
-        """Changes in θ → changes in the coefficients, along the first axis."""
+        """Turn changes in θ into changes in the coefficients, along the first axis."""
         result = centred.copy()
         for position, centre in self.centres.items():
             result[position] -= centre @ centred
@@ -89,17 +89,19 @@ class Estimates:
 
     @cached_property
     def values(self) -> Floats:
+        """The estimates as they are reported, with an intercept taken where the predictors are 0."""
         values = self.uncentred(self.theta)
         values[list(self._fixed)] = list(self._fixed.values())
         return values
 
     @cached_property
     def errors(self) -> Floats:
+        """The standard error of each of `values`."""
         floor = None if self.floor is None else self.uncentred(self.floor)
         return _errors(self.uncentred(self.root), floor)
 
     def covariance(self) -> Floats:
-        """With a row and a column for each name, which are NaN where there is no estimate or no error."""
+        """The covariance matrix, with a row and a column for each name. NaN marks what is undefined."""
         root = np.where(np.isnan(self.errors)[:, None], np.nan, self.uncentred(self.root))
         matrix = np.full((len(self.names),) * 2, np.nan)
         matrix[np.ix_(self.slots, self.slots)] = root @ root.T
@@ -180,7 +182,7 @@ class Estimates:
         return EquationParser(text, present, "coefficient", absent)
 
     def _centred(self, form: Form) -> Form:
-        """A sum of the coefficients → exactly the sum of θ that has the same value."""
+        """Turn a sum of the coefficients into exactly the sum of θ that has the same value."""
         for position in self.centres.keys() & form.keys():
             form = combined(
                 form, {j: Fraction(mean) for j, mean in enumerate(self.centres[position])}, -form[position]
@@ -210,7 +212,7 @@ def wald(gaps: Floats, root: Floats, floor: Floats | None = None) -> float:
 
 
 def limits(estimate: Floats, error: Floats, df: float, confidence: float) -> dict[str, Floats]:
-    """`estimate, std_error, t, p_value, conf_low, conf_high`, with two-sided tests and limits."""
+    """Two-sided tests and limits, as the columns `estimate, std_error, t, p_value, conf_low, conf_high`."""
     with np.errstate(all="ignore"):
         t = np.where(error > 0, estimate / error, np.nan)
     reach = t_quantile(confidence, df) * error

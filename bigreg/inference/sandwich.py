@@ -36,6 +36,7 @@ class SandwichCovariance(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
+        """A warning if there are too few clusters to trust the errors."""
         if not self.is_clustered or self.df + 1 >= FEW_CLUSTERS:
             return []
         return [
@@ -45,7 +46,10 @@ class SandwichCovariance(NamedTuple):
 
 
 def heteroskedastic(kind: str, bread: Floats, meat: Floats, cases: float, df: float) -> SandwichCovariance:
-    """HC0 to HC3. `bread` is a root of the inverse information, and `meat` is in its coordinates."""
+    """The covariance HC0, HC1, HC2 or HC3.
+
+    `bread` is a root of the inverse information, and `meat` is in its coordinates.
+    """
     factor = factor_of(meat, np.full(len(meat), meat.diagonal().max(initial=0)))
     correction = cases / df if kind == "HC1" else 1
     return SandwichCovariance(
@@ -56,7 +60,10 @@ def heteroskedastic(kind: str, bread: Floats, meat: Floats, cases: float, df: fl
 def clustered(
     name: str, bread: Floats, factor: Floats, count: int, cases: float, df: float
 ) -> SandwichCovariance:
-    """With the correction G/(G − 1)·(n − 1)/(n − k), for G clusters. `factor` is that of the meat."""
+    """The clustered covariance, with the correction G/(G − 1)·(n − 1)/(n − k) for G clusters.
+
+    `bread` is a root of the inverse information, and `factor` is a factor of the meat in its coordinates.
+    """
     if count < 2:
         raise ModelError(f"clustered errors need at least two clusters, but {quoted(name)} has one.")
     correction = count / (count - 1) * (cases - 1) / df

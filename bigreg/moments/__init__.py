@@ -1,1 +1,1 @@
-"""Batches → moments, which add."""
+"""Reduces batches of rows to moments, which can be added to one another."""

@@ -59,6 +59,7 @@ class Accumulation:
 
     @property
     def counts(self) -> Counts:
+        """How many rows were read, used, held out and dropped."""
         return self.totals.counts
 
     def narrowed(self, design: Design) -> Accumulation:
@@ -71,6 +72,7 @@ class Accumulation:
         return Accumulation(design, self.rules, totals, self.remarks, None, self.storage)
 
     def described(self, design: Design) -> tuple[Pairs, list[str]]:
+        """The pairwise moments of a design's responses and coded columns, and the names of those."""
         self.require_rows()
         columns = code(design, self.column_keys)
         column_keys = [ColumnKey(response.key) for response in design.responses] + [
@@ -93,10 +95,12 @@ class Accumulation:
 
     @property
     def notes(self) -> list[str]:
+        """What was detected in reading, and which rows were dropped and why."""
         return [*self.remarks, *describe.row_notes(self.totals.counts, self.rules)]
 
     @property
     def column_keys(self) -> tuple[ColumnKey, ...]:
+        """The keys of the columns whose moments are held."""
         return (self.totals.pairs or self.sums).column_keys
 
     @cached_property
@@ -105,16 +109,19 @@ class Accumulation:
 
     @cached_property
     def sums(self) -> Sums:
+        """The sums of all the fitted rows, after any mean substitution."""
         return self._filled(self._raw_sums)
 
     @property
     def folds(self) -> Mapping[Level | None, Sums]:
+        """The sums of each fold. There are none unless `folds=` was given."""
         if self.rules.folds is None:
             return {}
         return {key: self._filled(sums) for key, sums in self.totals.folds.items()}
 
     @property
     def holdout(self) -> Sums | None:
+        """The sums of the rows outside `fit_on`, or None if none were kept."""
         holdout = self.totals.holdout
         return self._filled(holdout) if holdout and holdout.stats.rows else None
 
@@ -129,6 +136,7 @@ class Accumulation:
         return substituted(sums, [ColumnKey(key) for key in self.design.products], self.substitutes)
 
     def require_rows(self) -> None:
+        """Refuse moments in which no row can be fitted, and say why."""
         counts = self.totals.counts
         if not counts.used:
             causes = " ".join(describe.row_notes(counts, self.rules))

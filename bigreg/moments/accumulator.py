@@ -1,4 +1,4 @@
-"""Blocks → Sums: cross-products while they hold enough digits, and QR when they do not."""
+"""Sums blocks of rows: by cross-products while they hold enough digits, and by QR when they do not."""
 
 from __future__ import annotations
 
@@ -28,17 +28,21 @@ class CrossProducts(NamedTuple):
 
     @classmethod
     def of(cls, sums: Sums) -> CrossProducts:
+        """The same moments, with the factor multiplied out."""
         matrix = sums.factor.T @ sums.factor
         return cls(sums.column_keys, sums.stats, matrix, matrix.diagonal())
 
     def is_safe(self) -> bool:
+        """Whether the matrix is well enough conditioned to be factored without losing digits that matter."""
         return factors.is_safe(self.matrix, self.squares, identities(self.column_keys))
 
     def sums(self) -> Sums:
+        """The same moments, with the matrix factored."""
         factor = factors.factor_of(self.matrix, self.squares, identities(self.column_keys), rounding=None)
         return Sums(self.column_keys, self.stats, factor)
 
     def merge(self, other: CrossProducts) -> CrossProducts:
+        """The moments of both sets of rows, on all the columns that either has."""
         if other.column_keys != self.column_keys:
             column_keys = tuple(dict.fromkeys(self.column_keys + other.column_keys))
             return self._among(column_keys).merge(other._among(column_keys))
@@ -67,6 +71,7 @@ class Accumulator:
         self._total: Sums | CrossProducts = Sums.empty()
 
     def add(self, block: Block) -> None:
+        """Take in a block of rows."""
         if block.column_keys != self._total.column_keys:
             self._layout.check_width({*self._total.column_keys, *block.column_keys})
         products = self._with_products(block)
@@ -85,9 +90,11 @@ class Accumulator:
 
     @property
     def width(self) -> int:
+        """The number of columns seen so far."""
         return len(self._total.column_keys)
 
     def result(self) -> Sums:
+        """The moments of all the rows taken in."""
         return self._total if isinstance(self._total, Sums) else self._total.sums()
 
     def _with_products(self, block: Block) -> CrossProducts | None:

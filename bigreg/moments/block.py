@@ -55,6 +55,7 @@ class Block:
         return np.where(constant, self.minimum[:width], centre[:width])
 
     def own_centre(self) -> Floats:
+        """The weighted mean of each dense column on these rows."""
         if self.weights is not None:
             return np.array([column @ self.weights for column in self.dense]) / self.weights.sum()
         if isinstance(self.dense, np.ndarray):
@@ -138,6 +139,7 @@ class Layout:
         self._column_sets = [column_set for column_set in design.column_sets if column_set.categoricals]
 
     def block(self, fitted: UsedRows) -> Block:
+        """The fitted rows as columns of moments."""
         rows, width = fitted.rows, len(self.dense)
         column_keys, dense = self.dense, rows.products[:width]
         minimum, maximum = fitted.minimum[:width], fitted.maximum[:width]
@@ -165,6 +167,7 @@ class Layout:
         return Block(column_keys, dense, indicators, rows.size, rows.cases, rows.weight, minimum, maximum)
 
     def check_width(self, column_keys: Collection[ColumnKey]) -> None:
+        """Refuse more columns than the limit, and blame the set of columns that has the most."""
         if len(column_keys) > MAX_COLUMNS + 1:
             raise self._too_wide(
                 Counter(column_key.column_set for column_key in column_keys).most_common(1)[0][0]

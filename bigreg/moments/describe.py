@@ -14,12 +14,14 @@ from bigreg.passes.rules import RowRules
 
 
 def descriptives(pairs: Pairs, names: Sequence[str]) -> pl.DataFrame:
+    """A table of each column's mean, standard deviation and number of cases."""
     cases = pairs.cases.diagonal()
     mean = np.where(cases > 0, pairs.mean.diagonal(), np.nan)
     return table({"term": names}, mean=mean, std=pairs.deviations, n=cases)
 
 
 def correlations(pairs: Pairs, names: Sequence[str]) -> pl.DataFrame:
+    """A table of each pair's correlation, its two-sided p value, its cases and its covariance."""
     r, cases = pairs.correlations, pairs.cases
     with np.errstate(all="ignore"):
         p_value = np.where(cases > 2, t_two_sided(r * np.sqrt((cases - 2) / (1 - r * r)), cases - 2), np.nan)
@@ -35,6 +37,7 @@ def correlations(pairs: Pairs, names: Sequence[str]) -> pl.DataFrame:
 
 
 def every_pair(names: Sequence[str]) -> dict[str, pl.Series]:
+    """The label columns `term` and `other` for a square matrix that is listed row by row."""
     labels, positions = pl.Series(names, dtype=pl.String), np.arange(len(names))
     return {
         "term": labels.gather(np.repeat(positions, len(names))),
@@ -43,10 +46,12 @@ def every_pair(names: Sequence[str]) -> dict[str, pl.Series]:
 
 
 def count_of(number: float, noun: str) -> str:
+    """A number with its noun, as in "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def row_notes(counts: Counts, rules: RowRules) -> list[str]:
+    """Sentences that say how many rows were held out or dropped, and why."""
     notes = []
     if counts.held_out and rules.fit_on:
         notes.append(f"{count_of(counts.held_out, 'row')} held out, outside {rules.fit_on.shown}.")

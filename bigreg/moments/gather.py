@@ -1,4 +1,4 @@
-"""The first pass."""
+"""The first pass, which turns a source's rows into moments."""
 
 from typing import Any
 
@@ -34,6 +34,7 @@ def moments_for(
 
 
 def require_responses(design: Design, single: str | None) -> None:
+    """Refuse several responses if `single` names a verb that takes only one."""
     if single and len(design.responses) > 1:
         raise ModelError(f"{single} takes one response. For several at once, use br.manova.")
 

@@ -12,7 +12,7 @@ from bigreg.numerics.arrays import Floats
 
 @functools.lru_cache(maxsize=8)
 def identities(column_keys: tuple[ColumnKey, ...]) -> Floats:
-    """As columns, combinations of the columns that are constant whatever the data."""
+    """A matrix, each of whose columns is a combination of these columns that is constant in any data."""
     members: dict[ColumnSet, list[int]] = defaultdict(list)
     for position, column_key in enumerate(column_keys):
         members[column_key.column_set].append(position)

@@ -1,4 +1,4 @@
-"""Published matrices, and the output of the SQL macros → totals."""
+"""Makes moments from published matrices, and from the output of the SQL macros."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -22,6 +22,8 @@ _MACRO_COLUMNS = ("term", "other", "rows", "n", "weight", "mean", "sscp")
 
 
 class Summed(NamedTuple):
+    """Moments made from a matrix, with their design and notes on what was assumed."""
+
     design: Design
     totals: FoldSums
     remarks: tuple[str, ...] = ()
@@ -30,6 +32,7 @@ class Summed(NamedTuple):
 def from_correlations(
     matrix: Any, names: Sequence[str] | None, n: float | None, means: Vector | None, std: Vector | None
 ) -> Summed:
+    """Check the arguments of `Moments.from_correlations`, and make the moments."""
     matrix = _as_frame(matrix)
     if _is_macro_output(matrix):
         return _from_macro(matrix, names, n, means, std)
@@ -58,6 +61,7 @@ def from_correlations(
 def from_sscp(
     matrix: Any, names: Sequence[str] | None, n: float | None, means: Vector | None, centered: bool
 ) -> Summed:
+    """Check the arguments of `Moments.from_sscp`, and make the moments."""
     matrix = _as_frame(matrix)
     if _is_macro_output(matrix):
         return _from_macro(matrix, names, n, means)

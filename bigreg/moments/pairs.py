@@ -17,7 +17,7 @@ _CHUNK_ROWS = 8192
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Entry [i, j] of each matrix describes column i on the rows that also have column j."""
+    """Moments for pairwise deletion. Entry [i, j] describes column i on the rows that also have j."""
 
     column_keys: tuple[ColumnKey, ...]
     minimum: Floats
@@ -30,6 +30,7 @@ class Pairs:
 
     @classmethod
     def of_sums(cls, sums: Sums) -> Pairs:
+        """The pairwise moments of complete rows, on which every pair has the same cases."""
         products, at = sums.factor.T @ sums.factor, sums.stats
         columns = (at.cases, at.weight, at.mean[:, None], products.diagonal()[:, None])
         matrices = [np.broadcast_to(column, products.shape) for column in columns]
@@ -37,6 +38,7 @@ class Pairs:
 
     @classmethod
     def of_rows(cls, column_keys: tuple[ColumnKey, ...], fitted: UsedRows) -> Pairs:
+        """The pairwise moments of rows that may have missing values."""
         starts = range(0, fitted.rows.size, _CHUNK_ROWS)
         first, *rest = (
             cls._of_chunk(column_keys, fitted, slice(start, start + _CHUNK_ROWS)) for start in starts
@@ -71,6 +73,7 @@ class Pairs:
         )
 
     def select(self, column_keys: Sequence[ColumnKey]) -> Pairs:
+        """The moments of these columns, in this order."""
         positions = {column_key: position for position, column_key in enumerate(self.column_keys)}
         chosen = [positions[column_key] for column_key in column_keys]
         matrices = (self.cases, self.weight, self.mean, self.squares, self.products)
@@ -97,10 +100,12 @@ class Pairs:
 
     @property
     def deviations(self) -> Floats:
+        """Each column's standard deviation, on the rows that have it."""
         return np.sqrt(_ratio(self.squares.diagonal(), self.cases.diagonal() - 1, np.nan))
 
     @property
     def correlations(self) -> Floats:
+        """The matrix of correlations, each on the rows that have both columns; NaN where undefined."""
         norms = np.sqrt(self.squares)
         r = np.clip(_ratio(self.products, norms * norms.T, np.nan), -1, 1)
         np.fill_diagonal(r, np.where(norms.diagonal() > 0, 1.0, np.nan))

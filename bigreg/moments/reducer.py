@@ -45,7 +45,7 @@ class FoldSums:
         )
 
     def keeping(self, wanted: Callable[[ColumnKey], bool]) -> FoldSums:
-        """With only the wanted columns."""
+        """The same sums, of only the columns whose keys pass the test `wanted`."""
 
         def narrowed(data: Data) -> Data:
             return data.select([column_key for column_key in data.column_keys if wanted(column_key)])
@@ -60,7 +60,7 @@ class FoldSums:
 
 @dataclass
 class RunningSums:
-    """`FoldSums` while rows are still being added."""
+    """The state of the first pass, which becomes `FoldSums` once every row has been added."""
 
     counts: Counts = field(default_factory=Counts)
     folds: dict[Level | None, Accumulator] = field(default_factory=dict)
@@ -73,6 +73,7 @@ class RunningSums:
         return sum(accumulator.width**2 for accumulator in self.folds.values())
 
     def result(self) -> FoldSums:
+        """The finished sums."""
         folds = {key: accumulator.result() for key, accumulator in self.folds.items()}
         return FoldSums(self.counts, folds, self.pairs, self.holdout.result() if self.holdout else None)
 

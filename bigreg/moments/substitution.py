@@ -15,6 +15,7 @@ from bigreg.numerics.arrays import Floats
 
 
 def observed_means(sums: Sums, column_keys: Sequence[ColumnKey]) -> Floats:
+    """The mean of each column, on the rows where it is not missing."""
     values, gaps = (
         sums.select(column_keys).stats,
         sums.select([gap_key(column_key.product) for column_key in column_keys]).stats,
@@ -27,6 +28,7 @@ def observed_means(sums: Sums, column_keys: Sequence[ColumnKey]) -> Floats:
 
 
 def substituted(sums: Sums, column_keys: Sequence[ColumnKey], means: Floats) -> Sums:
+    """The sums that these columns would have had with `means` in place of their missing values."""
     values, gaps = (
         sums.select(column_keys),
         sums.select([gap_key(column_key.product) for column_key in column_keys]),

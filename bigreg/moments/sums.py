@@ -16,6 +16,8 @@ from bigreg.numerics.factors import triangular
 
 
 class ColumnStats(NamedTuple):
+    """The counts of some rows, with the weighted mean and the range of each column."""
+
     rows: int
     cases: float
     weight: float
@@ -28,6 +30,7 @@ class ColumnStats(NamedTuple):
 
     @classmethod
     def empty(cls, size: int = 0) -> ColumnStats:
+        """The statistics of `size` columns on no rows."""
         return cls(0, 0.0, 0.0, *np.zeros((4, size)))
 
     def merge(self, other: ColumnStats) -> tuple[ColumnStats, Floats]:
@@ -49,6 +52,7 @@ class ColumnStats(NamedTuple):
         return merged, gap * math.sqrt(self.weight * (other.weight / weight))
 
     def spread(self, positions: Indices, size: int) -> ColumnStats:
+        """Place the columns at these positions among `size`, the rest being zero."""
         return ColumnStats(*self[:3], *spread(np.array(self[3:]), positions, size))
 
 
@@ -67,6 +71,7 @@ def spread(matrix: Floats, positions: Indices, size: int) -> Floats:
 
 
 def joined(first: Iterable[ColumnKey], second: Iterable[ColumnKey]) -> tuple[ColumnKey, ...]:
+    """The column keys of both, each once and in order. Refuses more than the limit on columns."""
     column_keys = tuple(dict.fromkeys((*first, *second)))
     if len(column_keys) > MAX_COLUMNS + 1:
         raise too_many_columns("the parts have too many levels between them.")
@@ -75,6 +80,8 @@ def joined(first: Iterable[ColumnKey], second: Iterable[ColumnKey]) -> tuple[Col
 
 @dataclass(frozen=True, eq=False)
 class Sums:
+    """The moments of some rows: the means of the columns, and a factor of their centred cross-products."""
+
     column_keys: tuple[ColumnKey, ...]
     stats: ColumnStats
     factor: Floats
@@ -82,6 +89,7 @@ class Sums:
 
     @classmethod
     def empty(cls) -> Sums:
+        """The sums of no rows and no columns."""
         return cls((), ColumnStats.empty(), np.zeros((0, 0)))
 
     @cached_property
@@ -89,7 +97,7 @@ class Sums:
         return {column_key: position for position, column_key in enumerate(self.column_keys)}
 
     def select(self, column_keys: Sequence[ColumnKey]) -> Sums:
-        """These cells, in this order. One that no row had is a column of zeros."""
+        """The sums of these columns, in this order. One that no row had is a column of zeros."""
         if tuple(column_keys) == self.column_keys:
             return self
         chosen = [self._positions.get(column_key, -1) for column_key in column_keys]

@@ -15,6 +15,8 @@ ROUNDING = 1e-13
 
 
 class Reduced(NamedTuple):
+    """The QR factors of the columns that are not aliased, and the regression of trailing columns on them."""
+
     kept: list[int]
     factor: Floats
     """The triangular factor of the kept columns."""

@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 
 
 def figure(value: float | np.floating[Any]) -> float | None:
+    """The value as a float, or None if it is NaN or infinite."""
     return float(value) if math.isfinite(value) else None
 
 
@@ -27,7 +28,7 @@ def figures(name: str, values: Any) -> pl.Series:
 
 
 def table(labels: Mapping[str, Any] | None = None, /, **numbers: Any) -> pl.DataFrame:
-    """Label columns (text, or a ready Series), then columns of figures."""
+    """A DataFrame of label columns (text, or a ready Series), and then columns of figures."""
     leading = [
         values.alias(name) if isinstance(values, pl.Series) else pl.Series(name, values, dtype=pl.String)
         for name, values in (labels or {}).items()

@@ -33,7 +33,7 @@ def is_safe(
 
 
 def scaled_eigenvalues(cross_products: Floats, squares: Floats, known: Floats | None = None) -> Floats:
-    """In ascending order, with 1 in place of each that is known to be 0."""
+    """The eigenvalues of the scaled matrix, ascending, with 1 in place of each that is known to be 0."""
     return np.asarray(np.linalg.eigvalsh(_padded(cross_products, squares, known)[0]), np.float64)
 
 

@@ -41,6 +41,7 @@ class Indicators(NamedTuple):
     """None for 1."""
 
     def take(self, rows: slice) -> "Indicators":
+        """The same columns, on some of the rows."""
         return self._replace(
             index=self.index[rows], values=None if self.values is None else self.values[rows]
         )

@@ -25,11 +25,12 @@ class KeyedSums:
 
     @property
     def keys(self) -> list[Hashable]:
+        """The keys, in the order of the rows of `values`."""
         return list(self._positions)
 
     @property
     def values(self) -> Floats:
-        """A view that may be added to, until the next key arrives."""
+        """The sums, as a view that may be added to until the next key arrives."""
         return self._array[: len(self)]
 
     def positions(self, keys: Iterable[Hashable]) -> Indices:
@@ -44,7 +45,7 @@ class KeyedSums:
         return positions
 
     def add(self, keys: Iterable[Hashable], values: Floats) -> None:
-        """`keys` are distinct, and `values` has a row for each."""
+        """Add a row of `values` to the sums of each key. The keys must be distinct."""
         rows = self.positions(keys)
         self._array[rows] = self._combine(self._array[rows], values)
 

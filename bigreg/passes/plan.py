@@ -1,4 +1,4 @@
-"""A source and a user's options → what one pass is to read and sum."""
+"""Works out from a source and a user's options what the first pass is to read."""
 
 from __future__ import annotations
 
@@ -50,6 +50,7 @@ class Plan:
 
     @property
     def columns(self) -> list[str]:
+        """The columns of the source that the pass reads, each once."""
         return list(dict.fromkeys([*self.reader.columns, *columns_read(*self.by)]))
 
     def scan(self) -> Scan[Rows]:
@@ -59,6 +60,7 @@ class Plan:
 
     @property
     def notes(self) -> list[str]:
+        """What was detected in the source, and what was assumed in planning."""
         notes = list(self.source.notes)
         if self.passed_over:
             notes.append(

@@ -23,18 +23,24 @@ class Reducer(Protocol[Block, State]):
     def in_order(self) -> bool:
         """Whether `merge` needs neighbouring runs of rows, the earlier first, and their true row numbers."""
 
-    def empty(self) -> State: ...
+    def empty(self) -> State:
+        """The state before any rows."""
+        ...
 
-    def add(self, state: State, block: Block, /) -> State: ...
+    def add(self, state: State, block: Block, /) -> State:
+        """The state after one more block."""
+        ...
 
-    def merge(self, state: State, other: State, /) -> State: ...
+    def merge(self, state: State, other: State, /) -> State:
+        """The state of the rows of both states."""
+        ...
 
 
 class Proof(Reducer[Block, State], Protocol):
     """A reducer that rides along with a pass, to show that it read the rows that were fitted."""
 
     def verify(self, state: State, /) -> None:
-        """Raise a DataError if it did not."""
+        """Raise a DataError if the final state shows that the pass read other rows than those fitted."""
 
 
 @dataclass(frozen=True)

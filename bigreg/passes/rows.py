@@ -24,7 +24,7 @@ LARGEST = 1e100
 
 @dataclass(frozen=True)
 class Counts:
-    """What became of the rows."""
+    """How many rows were read, and how many of them were used, held out or dropped."""
 
     read: int = 0
     used: int = 0
@@ -35,6 +35,7 @@ class Counts:
 
     @property
     def incomplete(self) -> int:
+        """The number of rows dropped for a missing value."""
         return self.read - self.used - self.held_out - self.weightless
 
     def __add__(self, other: Counts) -> Counts:
@@ -70,7 +71,7 @@ class RowReader:
         self._names = [product.name for product in design.products.values()]
 
     def read(self, batch: pl.DataFrame, start: int) -> Rows:
-        """`start` is the number of the batch's first row."""
+        """The batch as arrays. `start` is the number of its first row."""
         case, reg = self.rules.case_weight, self.rules.reg_weight
         return Rows(
             range(start, start + batch.height),

@@ -27,7 +27,7 @@ _CONNECTIVE = re.compile(r"[-<>=!@#]*[<>=][<>=@]*|,|\b(?:and|or|when|then|else|f
 
 @dataclass(frozen=True)
 class Condition:
-    """The `fit_on` option."""
+    """The option `fit_on=`: a SQL condition or a Polars expression that picks the rows to fit."""
 
     text: str
     is_sql: bool
@@ -47,10 +47,12 @@ class Condition:
 
     @property
     def shown(self) -> str:
+        """The condition as a message shows it."""
         return self.text if self.is_sql else readable(self.text)
 
     @classmethod
     def of(cls, fit_on: str | pl.Expr) -> Condition:
+        """Check the option as a user gave it."""
         if isinstance(fit_on, str):
             _refuse_chained_comparison(fit_on)
             return cls(fit_on, True)
@@ -108,6 +110,8 @@ def _refuse_chained_comparison(sql: str) -> None:
 
 @dataclass(frozen=True)
 class RowRules:
+    """The options that act on rows: the weights, `fit_on`, the treatment of missing values and the folds."""
+
     case_weight: Variable | None = None
     reg_weight: Variable | None = None
     fit_on: Condition | None = None
@@ -127,13 +131,16 @@ class RowRules:
 
     @property
     def weights(self) -> list[Variable]:
+        """The case weight and the regression weight, or whichever were given."""
         return [weight for weight in (self.case_weight, self.reg_weight) if weight]
 
     @property
     def variables(self) -> list[Variable]:
+        """The variables that the rules read: the weights, and any column of folds."""
         return [*self.weights, *([self.folds] if isinstance(self.folds, Variable) else [])]
 
     def check(self, design: Design) -> None:
+        """Refuse pairwise deletion and mean substitution for a design that has categoricals."""
         if self.missing != "listwise" and design.categoricals:
             raise ModelError(
                 f'missing="{self.missing}" is for numeric terms, but '
@@ -145,6 +152,7 @@ class RowRules:
 def single_variable(
     option: str | pl.Expr, role: str, schema: pl.Schema, categorical: bool = False
 ) -> Variable:
+    """The variable for an option that takes one column or expression. `role` names the option in errors."""
     if not isinstance(option, str | pl.Expr):
         raise ModelError(f"{role} takes a column name or a Polars expression, not {type(option).__name__}.")
     variables = variables_of(option, role, Scope(schema), schema)
@@ -154,4 +162,5 @@ def single_variable(
 
 
 def columns_read(*variables: Variable | None) -> list[str]:
+    """The columns of the source that these variables are computed from. A None is passed over."""
     return columns_of(*(node for variable in variables if variable for node in variable.nodes))

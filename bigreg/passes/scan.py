@@ -32,6 +32,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, progress: bool | None = None) -> Origin:
+        """Note the state that the source is in now."""
         return cls(source, source.fingerprint(), progress)
 
     def check(self) -> None:

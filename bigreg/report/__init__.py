@@ -1,1 +1,1 @@
-"""Tables → text, HTML and plots."""
+"""Shows tables and findings as text, HTML and plots."""

@@ -26,7 +26,7 @@ Spelling = Callable[[str], str]
 
 
 def precise(value: float, digits: int) -> str:
-    """With at least this many significant digits."""
+    """A number as text, with at least this many significant digits."""
     scientific = f"{value:.{digits - 1}e}"
     if value == 0 or not math.isfinite(value):
         return f"{value:zg}"
@@ -36,7 +36,7 @@ def precise(value: float, digits: int) -> str:
 
 
 def number(value: float, digits: int = 5) -> str:
-    """An exponent takes the place of some digits."""
+    """A number as text, to so many significant digits. An exponent takes the place of some of them."""
     return precise(value, digits if 1e-4 <= abs(value) < 1e9 else min(digits, 4))
 
 
@@ -47,7 +47,7 @@ def digits_to_tell(first: float, second: float) -> int:
 
 
 def short(value: float) -> str:
-    """With four significant digits."""
+    """A number as text, with four significant digits."""
     return number(value, 4)
 
 
@@ -67,10 +67,12 @@ def fraction(value: float) -> str:
 
 
 def p_value(value: float) -> str:
+    """A p value to four decimals, or "<0.0001" for a smaller one."""
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def percent(value: float) -> str:
+    """A share as a percentage to two decimals. One that is tiny but not 0 is "<0.01%", not "0.00%"."""
     return "<0.01%" if 0 < value < 5e-5 else f"{value:.2%}"
 
 
@@ -140,6 +142,8 @@ class Table:
                 yield "  ".join("-" * widths[j] for j in columns)
 
     def html(self) -> str:
+        """The table as HTML, with its text escaped."""
+
         def cells(tag: str, values: Iterable[str]) -> str:
             sides = ("left" if field.format is None else "right" for field in self.fields)
             return "".join(
@@ -170,6 +174,7 @@ class Lines:
         return "\n".join([*_wrapped(self.title, spell), *body])
 
     def html(self) -> str:
+        """The title and the lines as HTML, with their text escaped."""
         items = [_escaped(line) for line in self.lines]
         body = (
             f"<ul><li>{'</li><li>'.join(items)}</li></ul>" if self.bullet else f"<p>{'<br>'.join(items)}</p>"

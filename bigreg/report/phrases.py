@@ -38,7 +38,7 @@ def share(value: float) -> str:
 
 
 def p_is(value: float) -> str:
-    """As in "p = 0.032". NaN reads as a test that cannot be made."""
+    """A p value for a sentence, as in "p = 0.032". NaN reads as a test that cannot be made."""
     return (
         "p < 0.0001"
         if value < 1e-4
@@ -55,6 +55,6 @@ def named(name: str) -> str:
 
 
 def series(items: Sequence[str], most: int = 6) -> str:
-    """As in "a, b and c", or "a, b and 7 more"."""
+    """The items as a phrase, as in "a, b and c", or "a, b and 7 more"."""
     shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else list(items)
     return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)

@@ -11,11 +11,13 @@ VERSION = 1
 
 
 def write_archive(file: File, content: dict[str, Any]) -> None:
+    """Write the content as JSON, with the version of the format and a checksum."""
     document = {"format": "bigreg", "version": VERSION, "checksum": _checksum(content), "content": content}
     file.write_bytes(json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
 def read_archive(file: File) -> dict[str, Any]:
+    """The content of a saved file, once its format, version and checksum have been checked."""
     with file.open() as stream:
         # A data file given by mistake may not fit in memory.
         opening = stream.read(64)
@@ -39,6 +41,7 @@ def read_archive(file: File) -> dict[str, Any]:
 
 
 def damaged(file: File, cause: str) -> DataError:
+    """The error for a saved file that cannot be trusted."""
     return DataError(f"{file.name} is damaged: {cause}. Restore it, or save it again.")
 
 

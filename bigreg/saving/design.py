@@ -10,15 +10,17 @@ from bigreg.formula.nodes import Call, Column, Node, Number
 
 
 def dump_level(level: Level | None) -> Any:
+    """A level as plain data. JSON has no NaN or infinity, so those are written as text in an object."""
     return {"number": repr(level)} if isinstance(level, float) and not math.isfinite(level) else level
 
 
 def read_level(data: Any) -> Any:
+    """The level that `dump_level` wrote."""
     return float(data["number"]) if isinstance(data, dict) else data
 
 
 def read_present_level(data: Any) -> Any:
-    """A file may hold a single-precision level with all its digits, which is no longer how rows give it."""
+    """A saved level as rows now give it. A file may hold all the digits of a single-precision one."""
     return None if data is None else as_level(read_level(data))
 
 
@@ -38,22 +40,25 @@ def _read_node(data: dict[str, Any]) -> Node:
 
 
 def dump_variable(variable: Variable) -> dict[str, Any]:
+    """A variable as plain data. One that holds a Polars expression is refused."""
     require_expressible([variable], "a saved file")
     nodes = [_dump_node(node) for node in variable.nodes]
     return {"name": variable.name, "categorical": variable.categorical, "values": nodes}
 
 
 def read_variable(data: dict[str, Any]) -> Variable:
+    """The variable that `dump_variable` wrote."""
     return Variable(data["name"], tuple(map(_read_node, data["values"])), data["categorical"])
 
 
 def dump_terms(terms: Iterable[Term], design: Design) -> list[int]:
-    """As positions among the design's terms."""
+    """The terms as their positions among the design's."""
     positions = {term: position for position, term in enumerate(design.terms)}
     return [positions[term] for term in terms]
 
 
 def dump_design(design: Design) -> dict[str, Any]:
+    """A design as plain data."""
     return {
         "responses": [dump_variable(response) for response in design.responses],
         "terms": [[dump_variable(variable) for variable in term.variables] for term in design.terms],
@@ -66,6 +71,7 @@ def dump_design(design: Design) -> dict[str, Any]:
 
 
 def read_design(data: dict[str, Any]) -> Design:
+    """The design that `dump_design` wrote."""
     terms = tuple(Term(tuple(map(read_variable, variables))) for variables in data["terms"])
     return Design(
         responses=tuple(map(read_variable, data["responses"])),

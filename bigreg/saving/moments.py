@@ -29,12 +29,13 @@ _PAIRED = ("minimum", "maximum", "cases", "weight", "mean", "squares", "products
 
 
 def dump_array(array: Floats) -> Any:
-    """JSON has no NaN or infinity, so they are written as text."""
+    """An array as lists. JSON has no NaN or infinity, so they are written as text."""
     finite = np.isfinite(array)
     return (array if finite.all() else np.where(finite, array.astype(object), array.astype(str))).tolist()
 
 
 def read_array(data: Any) -> Floats:
+    """The array that `dump_array` wrote."""
     return np.array(data, dtype=np.float64)
 
 
@@ -122,6 +123,7 @@ def _read_sums(data: dict[str, Any]) -> Sums:
 
 
 def dump_moments(moments: Accumulation) -> dict[str, Any]:
+    """The `moments` part of a saved file."""
     return {
         "design": dump_design(moments.design),
         "rules": dump_rules(moments.rules),
@@ -131,5 +133,6 @@ def dump_moments(moments: Accumulation) -> dict[str, Any]:
 
 
 def read_moments(data: dict[str, Any], storage: StorageOptions | None) -> Accumulation:
+    """The moments that `dump_moments` wrote. They have no source to read again."""
     design, rules = read_design(data["design"]), read_rules(data["rules"])
     return Accumulation(design, rules, read_totals(data["totals"]), tuple(data["notes"]), None, storage)

@@ -16,7 +16,7 @@ from bigreg.scoring.variables import RowVariables
 
 
 class Seen(NamedTuple):
-    """What a pass has seen so far."""
+    """The counts and sums of the rows that a later pass has read so far."""
 
     read: int = 0
     used: int = 0
@@ -28,7 +28,7 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """The proof of a pass with a fitted model."""
+    """The reducer that checks a later pass against the count, the means and the checksum of the fit."""
 
     moments: Accumulation
     predictor: Predictor

@@ -22,6 +22,8 @@ from bigreg.sources.writing import Writer, lazy_frame, open_writer
 
 
 class _Block(Protocol):
+    """Any block of a pass that still has the batch that it was made from."""
+
     @property
     def batch(self) -> pl.DataFrame: ...
 

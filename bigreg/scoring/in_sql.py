@@ -53,6 +53,7 @@ class RowInSql:
         return value if isinstance(node, Column) else sql(_FINITE, value)
 
     def product(self, key: str) -> Sql:
+        """The product of numeric variables that has this key, after any mean substitution."""
         if key not in self._products:
             self._products[key] = self._number(self._design.products[key])
             if self._rules.missing == "mean":
@@ -80,10 +81,12 @@ class RowInSql:
 
     @property
     def y(self) -> Sql:
+        """The response."""
         return self.product(self._response)
 
     @property
     def g(self) -> Value:
+        """The regression weight, which is 1 if the model has none."""
         weight = self._rules.reg_weight
         return self.compiler.call("positive", self._number(weight)) if weight else 1.0
 
@@ -130,6 +133,7 @@ class VariablesInSql:
         self._pieces: dict[ColumnKey, Sql] = {}
 
     def output(self, output: Output) -> Sql:
+        """The SQL of one column of `augment`."""
         aliased = output.coefficient is not None and output.coefficient < 0
         value = math.nan if aliased else self._value(output.variable, output.coefficient)
         return self._compiler.literal(value)

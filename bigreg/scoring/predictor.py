@@ -40,7 +40,7 @@ class Checksum(NamedTuple):
 
 
 class Output(NamedTuple):
-    """A column of `augment`."""
+    """A column of `augment`: a variable, and its coefficient if it has a value for each."""
 
     variable: str
     coefficient: int | None = None
@@ -112,7 +112,7 @@ def _parsed(text: str) -> Node:
 def outputs_of_each(
     predictors: Sequence[Predictor], variables: Variables, prefix: str
 ) -> list[dict[str, Output]]:
-    """`outputs` for several models. A variable such as `dfbeta_cpu` need only be in one of them."""
+    """The `outputs` of each of several models. A variable such as `dfbeta_cpu` need only be in one."""
     offers = [predictor.offered for predictor in predictors]
     if not isinstance(prefix, str):
         raise ModelError(f"prefix= takes text, not {type(prefix).__name__}.")

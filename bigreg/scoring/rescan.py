@@ -39,7 +39,9 @@ class Scorable(Protocol):
         """What its first pass learnt of the rows, and where they came from."""
 
     @property
-    def predictor(self) -> Predictor: ...
+    def predictor(self) -> Predictor:
+        """The formulas by which it scores a row."""
+        ...
 
 
 M = TypeVar("M", bound=Scorable, covariant=True)
@@ -66,13 +68,13 @@ class Rescan(Generic[M]):
 
     @staticmethod
     def of(model: N, data: Any, held_out: bool | None, storage: StorageOptions | None = None) -> Rescan[N]:
-        """For the `source=` and `held_out=` that a user gave."""
+        """The rows that a user's `source=` and `held_out=` stand for, by default the model's own."""
         origin = chosen_rows(model.moments.origin, data, held_out, storage or model.moments.storage)
         return Rescan(model, origin, own=data is None, held_out=bool(held_out))
 
     @staticmethod
     def for_prediction(model: N, data: Any, storage: StorageOptions | None = None) -> Rescan[N]:
-        """For new rows, whose response is not looked at."""
+        """New rows to predict, whose response is not looked at."""
         origin = _origin_of(data, model.moments.origin, storage or model.moments.storage)
         return Rescan(model, origin, own=False, held_out=True, with_response=False)
 
@@ -82,7 +84,7 @@ class Rescan(Generic[M]):
         check_types([variable], self.source.schema)
 
     def require_all_fitted(self, member: str) -> None:
-        """For figures that are sums over exactly the fitted rows."""
+        """Refuse the public `member`, which sums over exactly the fitted rows, if these may be others."""
         if self.held_out:
             raise ModelError(f"{member} describes the fitted rows, so held_out must be False.")
         if self.model.moments.totals.pairs:
@@ -114,7 +116,7 @@ class Rescan(Generic[M]):
         return Audit(moments, self._predictor, self.source.name, self.own, self._whole, y_mean)
 
     def score(self, batch: pl.DataFrame, start: int) -> RowVariables:
-        """`start` is the number of the batch's first row."""
+        """The model's variables on a batch. `start` is the number of its first row."""
         rows = self.reader.read(batch, start)
         with np.errstate(all="ignore"):
             gaps = np.flatnonzero(~np.isfinite([values.sum() for values in rows.products]))
@@ -195,6 +197,7 @@ def _origin_of(data: Any, own: Origin | None, storage: StorageOptions | None) ->
 
 
 def require_columns(source: Source, columns: Sequence[str]) -> None:
+    """Refuse a source that lacks one of the columns that the model needs."""
     schema = source.schema
     for name in columns:
         if name not in schema:

@@ -25,7 +25,10 @@ from bigreg.scoring.variables import RowVariables
 def sandwich(
     rescan: Rescan[Scorable], basis: Basis, df: float, kind: str, cluster: str | pl.Expr | None
 ) -> SandwichCovariance:
-    """For a user's `kind` and `cluster=`. `basis` is that of the model's information; `df` is n − k."""
+    """Run the pass for the robust covariance that a user's `kind` and `cluster=` ask for.
+
+    `basis` is that of the model's information matrix, and `df` is n − k.
+    """
     if not isinstance(kind, str) or kind.upper() not in KINDS:
         column = quoted(kind if str(kind) in rescan.source.schema else "column")
         hint = f" For clustered errors, write robust_errors(cluster={column})."
@@ -52,6 +55,8 @@ def sandwich(
 
 @dataclass(frozen=True)
 class _Meat:
+    """Gives the cross-products of a block's scores, which sum to the middle of the sandwich."""
+
     basis: Basis
     kind: str
 
@@ -71,6 +76,8 @@ class _Meat:
 
 @dataclass(frozen=True)
 class _ClusterScores:
+    """The reducer that sums the scores within each cluster."""
+
     cluster: Variable
     basis: Basis
     packing: Packing | None

@@ -24,7 +24,7 @@ class Spread:
 
     @classmethod
     def of(cls, values: Floats, cases: Floats | None, order: int = 2) -> Spread:
-        """Of the values that are defined. None stands for one case on each row."""
+        """The summary of those values that are defined. For `cases`, None stands for one on each row."""
         if not len(values):
             return cls()
         least, most = float(values.min()), float(values.max())
@@ -59,6 +59,7 @@ class Spread:
 
     @property
     def std(self) -> float:
+        """The standard deviation, on n − 1 degrees of freedom."""
         return math.sqrt(self.powers[0] / (self.n - 1)) if self.n > 1 else math.nan
 
 
@@ -73,6 +74,7 @@ class Serial:
 
     @classmethod
     def of(cls, residuals: Floats, cases: Floats) -> Serial:
+        """The sums of one run of residuals. A row counts as `cases` neighbours with the same residual."""
         if not len(residuals):
             return cls()
         steps, squares = np.diff(residuals), residuals * residuals
@@ -104,6 +106,7 @@ class Top:
 
     @classmethod
     def of(cls, count: int, sizes: Floats, columns: list[Any]) -> Top:
+        """The `count` rows of greatest finite size, with their values in `columns`."""
         sizes = np.where(np.isfinite(sizes), sizes, -np.inf)
         least = np.partition(sizes, -count)[-count] if 0 < count < len(sizes) else -np.inf
         near = np.flatnonzero((sizes >= least) & (sizes > -np.inf))

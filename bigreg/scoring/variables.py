@@ -16,7 +16,10 @@ from bigreg.scoring.predictor import Linear, Output, Predictor
 
 
 class RowVariables:
-    """`variables["cook"]` is an array with a value for each row, NaN where it is undefined."""
+    """A model's variables on a run of rows, each computed when first asked for.
+
+    `variables["cook"]` is an array with a value for each row, NaN where it is undefined.
+    """
 
     def __init__(self, predictor: Predictor, block: DesignBlock, counted: Mask) -> None:
         self._predictor = predictor

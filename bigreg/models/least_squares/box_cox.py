@@ -100,7 +100,7 @@ class Profile:
         self.peak = self._peak(min(NEIGHBOURS, len(powers)))
 
     def log_likelihood(self) -> Floats:
-        """Its value at each power of the grid; NaN where the fit is exact."""
+        """The profile log-likelihood at each power of the grid; NaN where the fit is exact."""
         cases = self.problem.cases
         squares = np.where(self._exact, np.nan, np.sum(self._residuals**2, axis=1))
         return -cases * (np.log(squares / cases) / 2 + self._log_mean)

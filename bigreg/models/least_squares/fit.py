@@ -53,18 +53,22 @@ class LeastSquaresFit:
 
     @property
     def problem(self) -> Problem:
+        """The problem of all the candidate terms, in the model or not."""
         return self.solution.problem
 
     @property
     def moments(self) -> Accumulation:
+        """What the first pass kept of the rows."""
         return self.problem.moments
 
     @property
     def estimates(self) -> Estimates:
+        """The coefficients with their covariance."""
         return self.solution.estimates
 
     @cached_property
     def predictor(self) -> LeastSquaresPredictor:
+        """The formulas by which rows get their predictions and residual variables."""
         return LeastSquaresPredictor(self.solution, self.confidence)
 
     @property

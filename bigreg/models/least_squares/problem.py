@@ -106,6 +106,7 @@ class Problem:
 
     @property
     def cases(self) -> float:
+        """n, the sum of the case weights."""
         return self.stats.cases
 
     @cached_property

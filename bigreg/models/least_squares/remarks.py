@@ -14,7 +14,7 @@ from bigreg.moments.describe import count_of
 
 
 def problem_notes(problem: Problem, terms: Iterable[Term] | None = None) -> Iterator[str]:
-    """`terms` are those of the model, by default every candidate."""
+    """Notes on the rows and the coding. `terms` are those of the model, by default every candidate."""
     yield from problem.moments.notes
     design = problem.design
     if not design.categoricals:
@@ -54,6 +54,7 @@ def _alike(levels: Iterable[Level]) -> list[str]:
 
 
 def problem_warnings(problem: Problem) -> Iterator[str]:
+    """What is doubtful in the data whatever the model, such as a categorical with one level."""
     design, moments = problem.design, problem.moments
     if design.categoricals:
         for key, levels in observed_levels(design, moments.column_keys).items():
@@ -76,12 +77,14 @@ def problem_warnings(problem: Problem) -> Iterator[str]:
 
 
 def aliasing_warnings(problem: Problem, aliased: list[int]) -> Iterator[str]:
+    """The warning that names the aliased columns, if there are any."""
     if aliased:
         names, verb = listed(problem.names[j] for j in aliased), "is" if len(aliased) == 1 else "are"
         yield f"{names} {verb} aliased: a linear combination of earlier terms, with no estimate."
 
 
 def solution_warnings(solution: Solution) -> Iterator[str]:
+    """What is doubtful in a solved model, such as aliased terms or no residual degrees of freedom."""
     problem = solution.problem
     yield from aliasing_warnings(problem, solution.aliased)
     if solution.df_residual <= 0:

@@ -59,26 +59,32 @@ class Solution:
 
     @property
     def df_model(self) -> int:
+        """The number of free coefficients besides the intercept."""
         return self.rank - self.intercept
 
     @property
     def df_residual(self) -> float:
+        """n − k, the cases less the free coefficients."""
         return self.problem.cases - self.rank
 
     @property
     def total(self) -> float:
+        """The total sum of squares."""
         return self.sse + self.explained
 
     @property
     def variance(self) -> float:
+        """s² = SSE/(n − k), or NaN if no degrees of freedom are left."""
         return self.sse / self.df_residual if self.df_residual > 0 else math.nan
 
     @property
     def slopes(self) -> Floats:
+        """The estimates of the kept columns, without the intercept."""
         return self.theta[self.intercept :]
 
     @cached_property
     def centre(self) -> Floats:
+        """The means of the kept columns, or zeros if there is no intercept."""
         return self.problem.centre[self.kept]
 
     @cached_property
@@ -88,14 +94,16 @@ class Solution:
 
     @cached_property
     def aliased(self) -> list[int]:
+        """The model's columns that have no estimate, as earlier ones reproduce them."""
         return sorted(set(self.columns) - set(self.kept))
 
     def names_of(self, columns: Iterable[int]) -> list[str]:
+        """The names of these columns of the problem, after the intercept's if there is one."""
         return [INTERCEPT] * self.intercept + [self.problem.names[j] for j in columns]
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the coefficients that have an estimate."""
+        """The names of the coefficients that have an estimate."""
         return self.names_of(self.kept)
 
     @cached_property
@@ -116,6 +124,7 @@ class Solution:
 
     @cached_property
     def estimates(self) -> Estimates:
+        """The coefficients with their covariance, which is the robust one if the fit has that."""
         robust, first = self.robust, int(self.intercept)
         return Estimates(
             self.names_of(self.columns),
@@ -131,10 +140,12 @@ class Solution:
 
     @cached_property
     def basis(self) -> Basis:
+        """The coordinates in which a later pass sums products of the model's columns."""
         return Basis(self.root, self.norms)
 
     @cached_property
     def coding(self) -> Coding:
+        """The recipe by which rows become this model's design matrix."""
         return self._coding(self.kept, self._aliases() if self.aliased and self.is_least_squares else None)
 
     def _coding(self, columns: Sequence[int], aliases: Aliases | None = None) -> Coding:
@@ -172,10 +183,12 @@ def residual_rounding(problem: Problem, slopes: Floats, columns: Sequence[int]) 
 
 
 def is_constant(problem: Problem, column: int) -> bool:
+    """Whether a column's spread about the problem's centre is no more than rounding."""
     return bool(math.sqrt(problem.squares[column]) <= EXACT * problem.sizes[column])
 
 
 def solve(problem: Problem, terms: Iterable[Term]) -> Solution:
+    """Fit these terms by least squares, leaving out any column that is aliased."""
     chosen, y, at = set(terms), problem.y, problem.stats
     ordered = tuple(term for term in problem.design.terms if term in chosen)
     kept, factor, inverse, fitted, residual = screen(problem, problem.columns_of(ordered), [y])

@@ -105,7 +105,7 @@ class Sweep:
             sweep(self.matrix, inside, entering=True)
 
     def copy(self) -> Sweep:
-        """A twin on which to try a move."""
+        """An independent copy, on which to try a move."""
         twin = copy.copy(self)
         twin.inside, twin.matrix = set(self.inside), self.matrix.copy()
         return twin
@@ -137,6 +137,7 @@ class Sweep:
 
     @property
     def sse(self) -> float:
+        """The residual sum of squares of the current model."""
         return self.unexplained * float(self.problem.squares[self._y])
 
     def move(self, unit: int) -> None:

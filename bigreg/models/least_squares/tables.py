@@ -77,10 +77,12 @@ class Stats:
 
 
 def ratio(top: float, bottom: float) -> float:
+    """The quotient, or NaN if `bottom` is 0."""
     return top / bottom if bottom else math.nan
 
 
 def stats(solution: Solution) -> Stats:
+    """The figures of `Fit.stats`."""
     problem = solution.problem
     names = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "cp")
     measures = Criteria(problem, solution).values(names, solution.sse, solution.rank)
@@ -136,6 +138,7 @@ def _products_with_response(problem: Problem) -> Floats:
 
 
 def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floats]:
+    """The numeric columns of `Fit.coefficients`, as arrays by name."""
     problem, kept, slopes = solution.problem, solution.kept, solution.slopes
     squares, total = problem.squares[kept], np.float64(solution.total)
     inverse = np.sum(solution.root[solution.intercept :] ** 2, axis=1)
@@ -162,10 +165,12 @@ def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floa
 
 
 def coefficients(solution: Solution, confidence: float) -> pl.DataFrame:
+    """The table of `Fit.coefficients`."""
     return table({"term": solution.names_of(solution.columns)}, **coefficient_figures(solution, confidence))
 
 
 def anova(solution: Solution) -> pl.DataFrame:
+    """The table of `Fit.anova`: the regression, residual and total sums of squares, and the F test."""
     f, p_value = overall_test(solution)
     return table(
         {"source": ["regression", "residual", "total"]},
@@ -238,6 +243,7 @@ def excluded(solution: Solution) -> pl.DataFrame:
 
 
 def covariance(solution: Solution) -> pl.DataFrame:
+    """The table of `Fit.covariance`, with a row for each pair of coefficients."""
     matrix = solution.estimates.covariance()
     errors = np.sqrt(matrix.diagonal())
     with np.errstate(all="ignore"):

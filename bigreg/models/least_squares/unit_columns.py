@@ -57,7 +57,7 @@ class UnitColumns:
         return self.problem.coding.columns(self.terms_of([unit]), after=self.terms_of(present))
 
     def usable(self, unit: int, present: Collection[int]) -> Columns:
-        """As `coded`, less those aliased within the unit or with what it contains or overlaps."""
+        """The columns of `coded`, less those aliased within the unit or with what it contains or overlaps."""
         key = unit, self._bearing_on(unit, present)
         if key not in self._usable:
             self._usable[key] = self._screened(*key)

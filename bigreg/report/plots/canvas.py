@@ -42,10 +42,12 @@ def plain(text: str, most: int = 40) -> str:
 
 
 def unescaped(text: str) -> str:
+    """Undo the escaping of `plain`, for text that goes elsewhere than to matplotlib."""
     return text.replace(r"\$", "$")
 
 
 def tick_text(value: float, _position: object = None, *, abridged_from: float = 1e5) -> str:
+    """The label of a tick. From `abridged_from` up, it may end in a letter such as M for millions."""
     size = abs(value)
     if size and not 1e-3 <= size < 1e12:
         mantissa, exponent = f"{value:.11e}".split("e")
@@ -60,6 +62,7 @@ def tick_text(value: float, _position: object = None, *, abridged_from: float = 
 
 
 def styled(axes: Axes) -> Axes:
+    """Give the axes the borders, colours and ticks that all the plots share."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(colors=GREY, labelcolor=INK, labelsize=SMALL, length=3)
@@ -78,6 +81,7 @@ def grid(count: int, title: str = "", columns: int = 3) -> tuple[Picture, list[A
 
 
 def entitle(axes: Axes, title: str, x: str = "", y: str = "") -> None:
+    """Set the title of a plot and the labels of its axes."""
     axes.set_title(title, loc="left", fontsize=10, fontweight="bold", color=INK, y=1)
     axes.set_xlabel(x, fontsize=9, color=INK)
     axes.set_ylabel(y, fontsize=9, color=INK)
@@ -97,10 +101,12 @@ def explain(axes: Axes, reason: str) -> None:
 
 
 def legend(axes: Axes, place: Any = "best") -> None:
+    """Add a legend in the style that all the plots share."""
     axes.legend(loc=place, fontsize=SMALL, framealpha=0.85, edgecolor=FAINT)
 
 
 def whole_ticks(axes: Axes) -> None:
+    """Put the ticks of the x axis at whole numbers only."""
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter(FuncFormatter(tick_text))
 

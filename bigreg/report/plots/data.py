@@ -95,6 +95,7 @@ class PlotData:
         return self._named(self._ends[:, self._quantities.index(quantity)])
 
     def joint_scale(self, *quantities: Quantity) -> Scale:
+        """One scale that suits all these quantities."""
         typical = np.concatenate([self.points[quantity] for quantity in quantities])
         limits = np.concatenate([self.ranges[quantity] for quantity in quantities])
         return Scale.around(typical, np.fmin.reduce(limits), np.fmax.reduce(limits))
@@ -136,6 +137,7 @@ class PlotData:
 
     @property
     def unit(self) -> str:
+        """The word for what is counted: "case" under case weights, and otherwise "row"."""
         return "case" if self.by_cases else "row"
 
     def distribution(self, quantity: Quantity) -> tuple[Floats, Floats]:

@@ -21,6 +21,8 @@ _DOTS_PER_INCH = 190
 
 
 class Image(NamedTuple):
+    """A plot as a PNG, with its title and a description for those who cannot see it."""
+
     title: str
     description: str
     data: str
@@ -28,7 +30,7 @@ class Image(NamedTuple):
 
 
 def image_of(draw: Callable[[Axes], None], height: float = canvas.TILE[1]) -> Image:
-    """The title is left for the page to set, as a browser has more fonts than matplotlib."""
+    """Draw a plot as an image. Its title is left to the page, as a browser has more fonts than matplotlib."""
     figure = canvas.Picture((canvas.TILE[0], height - 0.2), _DOTS_PER_INCH, facecolor="white")
     paper = FigureCanvasAgg(figure)
     axes = canvas.styled(figure.add_axes((0.17, 0.17, 0.8, 0.8)))

@@ -29,6 +29,7 @@ _LEAST_FOR_TREND = 200
 
 
 def frame(axes: Axes, x: Scale, y: Scale, notes: Iterable[str] = ()) -> None:
+    """Give the axes their scales, and put the notes below them."""
     x.apply(axes, "x")
     y.apply(axes, "y")
     compressed = "The scale is compressed in the grey zone." if x.compressed or y.compressed else ""
@@ -79,6 +80,7 @@ def _across(rows: Columns, x: Quantity) -> Floats:
 
 
 def key(figure: Figure, panels: Sequence[Axes], data: PlotData) -> None:
+    """Add the colour bar that says how many rows or cases a shade stands for."""
     shades = ScalarMappable(LogNorm(*data.shades), _COLOUR_MAP)
     shrink = 0.8 if len(panels) <= 3 else 0.35
     bar = figure.colorbar(shades, ax=panels, shrink=shrink, aspect=28, pad=0.015, format=canvas.tick_text)
@@ -89,7 +91,7 @@ def key(figure: Figure, panels: Sequence[Axes], data: PlotData) -> None:
 
 
 def trend(axes: Axes, data: PlotData, x: Quantity, y: Quantity) -> None:
-    """In a density, the median and the 5th and 95th percentiles; among points, a local line."""
+    """Draw how y follows x: the median and the 5th and 95th percentiles of cells, or a line among dots."""
     across, up = data.scales[x], data.scales[y]
     if data.dense:
         places, heights = _percentiles(data.counts[x, y][:-1, :-1], by_level=bool(x.levels))

@@ -33,12 +33,13 @@ Columns = dict[Quantity, Floats]
 
 
 def bins_of(quantity: Quantity) -> int:
+    """How many bins an axis has: one for each level of a categorical, and otherwise `BINS`."""
     return len(quantity.levels) or BINS
 
 
 @dataclass(frozen=True)
 class Measurer:
-    """The quantities on the fitted rows, or on all the rows if they are held out."""
+    """Computes the plotted quantities on the fitted rows, or on all the rows if they are held out."""
 
     quantities: Sequence[Quantity]
     held_out: bool
@@ -58,7 +59,7 @@ def _finite(values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Outline:
-    """What the first pass learns. Those of runs of rows add up."""
+    """What the plots' first pass learns, such as ranges and extreme rows. Outlines of runs of rows add up."""
 
     rows: int
     lowest: Floats
@@ -128,7 +129,7 @@ class Binner:
 
     @property
     def shapes(self) -> dict[Pair | Quantity, tuple[int, ...]]:
-        """Along each axis, a last bin has the cases whose value is undefined."""
+        """The shape of each plot's counts. Along each axis, a last bin has the cases with no value."""
         shapes: dict[Pair | Quantity, tuple[int, ...]] = {
             (x, y): (bins_of(x) + 1, bins_of(y) + 1) for x, y in self.pairs
         }

@@ -35,6 +35,7 @@ class Scale:
 
     @classmethod
     def linear(cls, minimum: float, maximum: float) -> Scale:
+        """A scale that compresses nothing. A range that is empty or a single point is widened."""
         if not minimum <= maximum:
             minimum = maximum = 0.0
         if maximum - minimum <= 1e-13 * abs(maximum):
@@ -44,11 +45,12 @@ class Scale:
 
     @classmethod
     def of_levels(cls, levels: tuple[str, ...]) -> Scale:
+        """The scale of a categorical, whose levels stand at 0, 1, 2 and so on."""
         return cls(-0.5, len(levels) - 0.5, -0.5, len(levels) - 0.5, levels=levels)
 
     @classmethod
     def around(cls, typical: Floats, minimum: float, maximum: float) -> Scale:
-        """For values within these limits, of which `typical` are a fair sample."""
+        """A scale for values within these limits, of which `typical` are a fair sample."""
         typical = typical[np.isfinite(typical)]
         # If nearly all the values are one and the same, the others decide what is typical.
         for values in (typical, np.unique(typical)) if len(typical) >= 8 else ():
@@ -71,6 +73,7 @@ class Scale:
 
     @property
     def compressed(self) -> bool:
+        """Whether either end is logarithmic."""
         return any(self.bends)
 
     @cached_property
@@ -78,10 +81,11 @@ class Scale:
         return self.forward([self.minimum, self.maximum])
 
     def forward(self, values: Any) -> Floats:
-        """Values → positions, which are the values themselves in the linear part."""
+        """The positions of values on the axis, which in the linear part are the values themselves."""
         return self._bent(values, np.log1p)
 
     def inverse(self, positions: Any) -> Floats:
+        """The values at these positions on the axis."""
         return self._bent(positions, lambda reach: np.expm1(np.minimum(reach, 600)))
 
     def _bent(self, values: Any, curve: Any) -> Floats:
@@ -96,17 +100,19 @@ class Scale:
         return result
 
     def fraction(self, values: Any) -> Floats:
-        """From 0 at the minimum to 1 at the maximum."""
+        """How far along the axis each value lies, from 0 at the minimum to 1 at the maximum."""
         start, stop = self._span
         places = self.forward(values) - start
         places /= stop - start
         return places
 
     def at(self, fractions: Any) -> Floats:
+        """The values that lie these fractions of the way along the axis."""
         start, stop = self._span
         return self.inverse(start + (stop - start) * np.asarray(fractions))
 
     def edges(self, bins: int) -> Floats:
+        """The values at the edges of so many bins, which look equally wide on the axis."""
         return self.at(np.linspace(0, 1, bins + 1))
 
     def crowding(self, bins: int) -> Floats:
@@ -124,7 +130,7 @@ class Scale:
         return place.astype(np.intp)
 
     def apply(self, axes: Axes, side: Literal["x", "y"]) -> None:
-        """Artists keep the true values; the axis does the bending."""
+        """Give the x or the y axis this scale. Artists keep the true values, and the axis bends them."""
         axis, limits = getattr(axes, f"{side}axis"), self.at([-_MARGIN, 1 + _MARGIN])
         if self.levels:
             names = [plain(level, 14) for level in self.levels]

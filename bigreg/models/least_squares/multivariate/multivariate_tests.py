@@ -49,7 +49,7 @@ class Eigenvalues:
 
     @property
     def roots(self) -> Roots:
-        """Their distribution if the hypothesis holds."""
+        """The distribution of the eigenvalues if the hypothesis holds."""
         return Roots(min(self.p, self.q), (abs(self.p - self.q) - 1) / 2, (self.v - self.p - 1) / 2)
 
     @property

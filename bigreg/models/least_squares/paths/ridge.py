@@ -15,7 +15,10 @@ def ridge_constants(k: float | Iterable[float]) -> Floats:
 
 
 def ridge_trace(data: Standardised, k: Floats) -> Trace:
-    """beta = (r + kI)⁻¹r_xy. At k = 0 it is least squares, in which an aliased column has no estimate."""
+    """The ridge path, whose standardised slopes are (r + kI)⁻¹r_xy for the correlations r.
+
+    At k = 0 it is least squares, in which an aliased column has no estimate.
+    """
     slopes, df, vif = _shrunk(data, k)
     aliased = sorted(set(data.columns) - set(data.independent))
     if not aliased or k.all():

@@ -16,7 +16,7 @@ from bigreg.numerics.factors import triangular
 
 
 class Trace(NamedTuple):
-    """A path, with a row for each step."""
+    """The slopes along a path and their degrees of freedom, with a row for each step."""
 
     slopes: Floats
     """In the data's units, for every column of the problem. NaN marks one that has no estimate."""

@@ -59,6 +59,7 @@ def _predictor_values(predictor: Node, variables: RowVariables) -> Floats:
 
 
 def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:
+    """The chart of the response against the one predictor, with the fitted curve and its limits."""
     model, y = quantities.model, quantities.observed
     x = Quantity("sole", plain(name, 34), partial(_predictor_values, predictor))
     title, level = "Fit", f"{100 * model.confidence:g}%"

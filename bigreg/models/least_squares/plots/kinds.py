@@ -38,6 +38,7 @@ KINDS = ("panel", *SINGLES, *_GALLERIES, "fit", *_WITHOUT_ROWS)
 
 
 def plot(model: LeastSquaresFit, kind: str, open_rescan: Callable[[], Rescan[LeastSquaresFit]]) -> Figure:
+    """The figure of `Fit.plot`. It calls `open_rescan` only for a kind that reads rows."""
     if not isinstance(kind, str) or kind not in KINDS:
         hint = suggestion(kind, KINDS)
         raise ModelError(

@@ -29,6 +29,7 @@ _MOST_NAMED_STEPS = 20
 
 
 def draw_coefficients(axes: Axes, model: LeastSquaresFit) -> None:
+    """Draw the largest standardised coefficients, with their confidence limits."""
     solution = model.solution
     ranked = ranked_slopes(solution)
     shown = [slope + solution.intercept for slope in ranked[:MOST_COEFFICIENTS]]
@@ -59,6 +60,7 @@ def draw_coefficients(axes: Axes, model: LeastSquaresFit) -> None:
 
 
 def coefficients(model: LeastSquaresFit) -> Figure:
+    """The figure of the standardised coefficients."""
     figure, (axes,) = canvas.grid(1)
     figure.set_figheight(1.5 + 0.2 * min(len(model.solution.kept), MOST_COEFFICIENTS))
     draw_coefficients(axes, model)
@@ -66,6 +68,7 @@ def coefficients(model: LeastSquaresFit) -> Figure:
 
 
 def draw_criterion(axes: Axes, model: LeastSquaresFit, name: str) -> None:
+    """Draw one criterion, such as AIC, at each step of the model's search."""
     measures, steps = Criteria(model.problem), np.arange(1, len(model.steps) + 1)
     sse, rank = [step.sse for step in model.steps], [step.rank for step in model.steps]
     values = measures.value(name, sse, rank)
@@ -115,6 +118,7 @@ def _scale_values(axes: Axes, values: Floats, wide: bool) -> None:
 
 
 def criteria(model: LeastSquaresFit) -> Figure:
+    """The figure with a plot of each criterion by step. The fit must have at least two steps."""
     if len(model.steps) < 2:
         raise ModelError(
             f'"criteria" compares the steps of a fit, and this one has {len(model.steps)}. '

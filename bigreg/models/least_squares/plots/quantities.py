@@ -62,7 +62,7 @@ class Quantities:
         self._unit_errors = np.linalg.norm(self.solution.estimates.uncentred(self.solution.root), axis=1)
 
     def predictors(self) -> dict[str, Quantity]:
-        """By name, the most important first. A categorical is one predictor, and so is a polynomial."""
+        """The predictors by name, the most important first. A categorical or a polynomial counts as one."""
         design = self.rescan.reader.design
         places = {key: place for place, key in enumerate(design.products)}
         found: dict[tuple[str, bool], tuple[str, Quantity]] = {}
@@ -92,6 +92,7 @@ class Quantities:
         return Quantity(key, plain(categorical.name, 34), values, labels)
 
     def influence_on(self, slope: int) -> Quantity:
+        """DFBETA: how much each row changes the slope at this position."""
         return Quantity(f"dfbeta {slope}", "DFBETA", partial(_slope_change, slope + self.solution.intercept))
 
     def partial_axes(self, slope: int) -> tuple[Quantity, Quantity]:

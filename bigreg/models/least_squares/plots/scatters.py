@@ -30,6 +30,7 @@ class Gallery(NamedTuple):
 
     @property
     def remark(self) -> str:
+        """A sentence that says how many predictors are shown, or nothing if all are."""
         return (
             f"The {len(self.charts)} most important of {self.total:,}."
             if self.total > len(self.charts)
@@ -38,7 +39,7 @@ class Gallery(NamedTuple):
 
 
 def nothing_to_show(axes: Axes, data: PlotData, *quantities: Quantity) -> bool:
-    """Says why, if one of these is undefined on every row."""
+    """Whether one of the quantities is undefined on every row. If so, it says that on the axes."""
     if not any(np.isnan(data.ranges[quantity][0]) for quantity in quantities):
         return False
     perfect = not data.rescan.model.solution.sse
@@ -55,6 +56,8 @@ def scatter(
     note: str = "",
     watched: tuple[Quantity, ...] = (),
 ) -> Chart:
+    """The chart of `y` against `x`, on which `guides` draws lines and the extreme rows are ringed."""
+
     def draw(axes: Axes, data: PlotData) -> None:
         canvas.entitle(axes, title, x.label, y.label)
         if nothing_to_show(axes, data, x, y):
@@ -87,25 +90,31 @@ def _against(title: str, x: Quantity, y: Quantity, note: str = "") -> Chart:
 
 
 def residuals(quantities: Quantities) -> Chart:
+    """The chart of the residuals against the predicted values."""
     return _against("Residual by predicted", quantities.predicted, quantities.residual)
 
 
 def studentised(quantities: Quantities) -> Chart:
+    """The chart of the studentised residuals against the predicted values."""
     return _against("Studentised by predicted", quantities.predicted, STUDENTISED)
 
 
 def order(quantities: Quantities) -> Chart:
+    """The chart of the residuals in the order of the rows."""
     note = "" if quantities.rescan.source.ordered else "The source has no assured row order."
     return _against("Residual by row order", ROW, quantities.residual, note)
 
 
 def predictors(quantities: Quantities) -> Gallery:
+    """The charts of the residuals against each of the most important predictors."""
     named = list(quantities.predictors().items())
     charts = [_against(plain(name, 28), x, quantities.residual) for name, x in named[:MOST_TILES]]
     return Gallery(charts, len(named))
 
 
 def leverage(_: Quantities) -> Chart:
+    """The chart of the studentised residuals against leverage, with the cut-offs of both."""
+
     def guides(axes: Axes, data: PlotData) -> None:
         _cutoff(axes, data, "hat")
         _cutoff(axes, data, "sdresid")
@@ -114,6 +123,8 @@ def leverage(_: Quantities) -> Chart:
 
 
 def cook(_: Quantities) -> Chart:
+    """The chart of Cook's distance by row."""
+
     def guides(axes: Axes, data: PlotData) -> None:
         _cutoff(axes, data, "cook")
         if not data.dense:
@@ -125,7 +136,10 @@ def cook(_: Quantities) -> Chart:
 
 
 def observed(quantities: Quantities) -> Chart:
-    """With one scale on both axes, a good fit stays straight even where they are compressed."""
+    """The chart of the observed against the predicted values.
+
+    Both axes have one scale, so that a good fit stays straight even where they are compressed.
+    """
     x, y = (replace(one, key=f"equated {one.key}") for one in (quantities.predicted, quantities.observed))
 
     def guides(axes: Axes, data: PlotData) -> None:
@@ -135,7 +149,7 @@ def observed(quantities: Quantities) -> Chart:
 
 
 def partials(quantities: Quantities) -> Gallery:
-    """A coefficient that a restriction fixes has no partial plot."""
+    """The partial regression plots. A coefficient that a restriction fixes has none."""
     free = is_free(quantities.solution)
     slopes = [slope for slope in ranked_slopes(quantities.solution) if free[slope]]
     return Gallery([_partial(quantities, slope) for slope in slopes[:MOST_TILES]], len(slopes))

@@ -25,6 +25,7 @@ def _shares_below(cases: Floats, total: float) -> Floats:
 
 
 def quantiles(_: Quantities) -> Chart:
+    """The normal Q-Q chart of the studentised residuals."""
     title = "Normal quantiles"
 
     def draw(axes: Axes, data: PlotData) -> None:
@@ -58,6 +59,7 @@ def quantiles(_: Quantities) -> Chart:
 
 
 def histogram(_: Quantities) -> Chart:
+    """The histogram of the studentised residuals, beside the normal density."""
     title = "Distribution of residuals"
 
     def draw(axes: Axes, data: PlotData) -> None:

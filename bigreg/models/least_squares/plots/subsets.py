@@ -52,6 +52,7 @@ def _searched(problem: Problem) -> int:
 
 
 def cp(model: LeastSquaresFit) -> Figure:
+    """The figure of the best subsets' Cp against their number of coefficients."""
     subsets, solution = _subsets(model), model.solution
     x, y = subsets["rank"].to_numpy(), subsets["cp"].to_numpy()
     own = float(Criteria(model.problem).value("cp", solution.sse, solution.rank))

@@ -20,6 +20,8 @@ MOST_TRIED = 24
 
 
 class Bend(NamedTuple):
+    """What adding the square of one predictor would gain, and the p value of that gain."""
+
     name: str
     share: float
     """Of the residual sum of squares, what the square would take away."""
@@ -45,7 +47,7 @@ def _sums_of_squares(basis: Basis, positions: list[int], units: Floats, variable
 
 
 class Curvature:
-    """Tries each of the most important numeric terms."""
+    """Tests the square of each of the most important numeric terms as an addition to the model."""
 
     def __init__(self, rescan: Rescan[LeastSquaresFit]) -> None:
         self._solution = solution = rescan.model.solution
@@ -63,7 +65,7 @@ class Curvature:
         self.reducer = Sum(partial(_sums_of_squares, solution.basis, positions, units))
 
     def bends(self, sums: Named) -> list[Bend]:
-        """The greatest first. A square that the model already spans is left out."""
+        """What each square would gain, the greatest first. One that the model already spans is left out."""
         solution, df = self._solution, self._solution.df_residual - 1
         if not self._slopes or sums["rows"] != solution.problem.stats.rows:
             return []

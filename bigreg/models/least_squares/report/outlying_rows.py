@@ -27,6 +27,7 @@ MOST_ROWS = 5
 
 
 def rows_to_see(data: PlotData, diagnostics: Diagnosis) -> Iterator[Finding]:
+    """The findings on rows that are outlying or influential."""
     solution, held_out = data.rescan.model.solution, data.rescan.held_out
     if not solution.sse:
         return

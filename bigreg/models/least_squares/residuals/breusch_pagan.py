@@ -13,7 +13,7 @@ from bigreg.scoring.variables import RowVariables
 
 
 class BreuschPagan:
-    """`sums` is what a run of rows gives the test, and `table` is the test from their total."""
+    """The test of whether the variance of the residuals depends on the predictors."""
 
     def __init__(self, solution: Solution, own_rows: bool) -> None:
         moments = solution.problem.moments
@@ -22,6 +22,7 @@ class BreuschPagan:
         self._as_fitted = own_rows and not moments.rules.reg_weight and not moments.totals.pairs
 
     def sums(self, variables: RowVariables, usable: Mask) -> Named:
+        """What the `usable` rows of a run give the test. The sums of runs add up."""
         cases = variables.cases * usable
         excess = np.where(usable, variables["scaled"] ** 2 / self._variance - 1, 0.0)
         weighted, block = np.stack([cases, cases * excess]), self._basis.of(variables.block)
@@ -33,6 +34,7 @@ class BreuschPagan:
 
     @np.errstate(all="ignore")
     def table(self, sums: Named) -> pl.DataFrame:
+        """The test as a table, from the total of `sums` over all the rows."""
         whitened, own = self._basis.whitened, sums["own"]
         mixed = whitened(sums["mixed"])
         inner = np.eye(len(mixed)) if self._as_fitted else whitened(whitened(sums["predictors"]).T)

@@ -33,6 +33,8 @@ class GroupedRows(NamedTuple):
 
 
 class _GroupAudit(NamedTuple):
+    """Checks, group by group, that a pass saw the rows that were fitted."""
+
     audits: Mapping[Key, Audit]
     in_order: bool = False
 
@@ -60,7 +62,7 @@ def augmented_by_group(
     variables: Variables,
     prefix: str,
 ) -> Augmented[GroupedRows]:
-    """The rows of a group whose model is None get nulls."""
+    """The rows with the variables of their own group's model, or nulls if that model is None."""
     require_columns(origin.source, columns_read(*by))
     worded = [columns_read(v)[0] for i, v in enumerate(by) if any(isinstance(k[i], str) for k in models)]
     source = origin.source if own else origin.source.resolve_types(columns_read(*by), worded)

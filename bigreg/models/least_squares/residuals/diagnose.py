@@ -76,7 +76,7 @@ def cutoffs_for(solution: Solution, given: Mapping[str, float]) -> list[Cutoff]:
 
 
 class Diagnoser:
-    """Describes the fitted rows, or all the rows if they are held out: `reducer` sums, `diagnosis` reads."""
+    """Works out the diagnostics of the fitted rows, or of all the rows if they are held out."""
 
     def __init__(
         self, rescan: Rescan[LeastSquaresFit], top: int = 10, cutoffs: Mapping[str, float] | None = None
@@ -89,6 +89,7 @@ class Diagnoser:
 
     @property
     def reducer(self) -> Sum[RowVariables]:
+        """The reducer that sums all that the diagnostics need. It may share a pass with others."""
         return Sum(self._summarise, in_order=True)
 
     @np.errstate(all="ignore")
@@ -117,7 +118,7 @@ class Diagnoser:
         return parts
 
     def diagnosis(self, totals: Named | None) -> Diagnosis:
-        """From the final state of `reducer`."""
+        """The figures and tables, from the final state of `reducer`."""
         if not totals:
             raise ModelError(f"{self._source_name} has no rows to diagnose.")
         serial: Serial = totals["serial"]
@@ -154,6 +155,7 @@ class Diagnoser:
 
 
 def diagnose(rescan: Rescan[LeastSquaresFit], top: int, cutoffs: Mapping[str, float] | None) -> Diagnosis:
+    """Run the pass of `Fit.diagnose`, and give what it found."""
     diagnoser = Diagnoser(rescan, top, cutoffs)
     return diagnoser.diagnosis(*rescan.scan().reduce(diagnoser.reducer))
 

@@ -9,7 +9,7 @@ from bigreg.scoring.summaries import Spread
 
 
 def normality(spread: Spread) -> pl.DataFrame:
-    """The values have the small-sample correction that SPSS and SAS print."""
+    """The table of the tests. Skewness and kurtosis have the small-sample correction of SPSS and SAS."""
     n = np.float64(spread.n)
     with np.errstate(all="ignore"):
         m2, m3, m4 = np.array(spread.powers or [np.nan] * 3) / n

@@ -53,7 +53,7 @@ class Nodes(NamedTuple):
 
     @property
     def sse(self) -> Floats:
-        """That of the subset taken so far."""
+        """The residual sum of squares of the subset that each node has taken so far."""
         return np.sum(self.factor[:, :, -1] ** 2, axis=1)
 
     @property

@@ -80,6 +80,7 @@ class _Selector:
         self.refused: set[int] = set()
 
     def run(self, block: int, method: Method, units: list[int]) -> None:
+        """Apply one block's method to its units, and record each step."""
         if isinstance(method, Enter | Backward) or (isinstance(method, Remove) and block == 1):
             self._record(block, self._enter_all(units, method.tolerance))
         if isinstance(method, Remove):

@@ -142,6 +142,7 @@ class _Candidates:
         return [column for unit in units for column in self.problem.units[unit].columns]
 
     def root(self) -> Nodes:
+        """The node at which the search starts, where only the forced units are in the model."""
         problem = self.problem
         trailing = [*self._columns(self.units), problem.y]
         reduced = screen(problem, self._columns(sorted(self.forced)), trailing)
@@ -212,4 +213,5 @@ class _Best:
         return np.any(loss < self._limits[np.bitwise_count(nodes.taken)[:, None] + more], axis=1)
 
     def in_order(self) -> list[int]:
+        """The subsets kept, list by list and best first, each as a mask of bits."""
         return [taken for size in sorted(self._lists) for _, taken in self._lists[size]]

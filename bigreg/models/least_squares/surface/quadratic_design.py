@@ -63,14 +63,17 @@ class Quadratic:
 
     @property
     def linear(self) -> list[Term]:
+        """The term of each factor alone."""
         return [Term((factor,)) for factor in self.factors]
 
     @property
     def squares(self) -> list[Term]:
+        """The term of each factor's square."""
         return [Term((_squared(factor),)) for factor in self.factors]
 
     @property
     def products(self) -> list[Term]:
+        """The term of each product of two factors."""
         return [Term(pair) for pair in itertools.combinations(self.factors, 2)]
 
     @property

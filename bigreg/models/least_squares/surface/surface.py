@@ -50,7 +50,7 @@ class Surface:
         return table({"factor": self._names}, midpoint=self._middle, half_range=self._half)
 
     def tests(self) -> pl.DataFrame:
-        """Type 1, in the order covariates, linear, quadratic, cross-product."""
+        """A table of sequential (Type 1) F tests: covariates, then linear, quadratic and cross-products."""
         parts = self._quadratic
         runs = {"covariates": list(parts.covariates), "linear": parts.linear, "quadratic": parts.squares}
         runs |= {"crossproduct": parts.products, "total_model": list(self._solution.terms)}
