@@ -5,20 +5,35 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bigreg.cli.arguments import flag_hint, parser
+from bigreg.cli.signals import ending_on_signals
 from bigreg.errors import BigregError, BigregWarning
 
 INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default that of `sys.argv`, and give its exit status."""
+    try:
+        with ending_on_signals():
+            return _run(arguments)
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return INTERRUPTED
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    # This import takes long enough to be interrupted.
+    from bigreg.cli.arguments import flag_hint, parser
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
         options = parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("always", BigregWarning)
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: _tell(
+                f"warning: {message}{flag_hint(str(message))}"
+            )
             options.run(options)
     except BigregError as error:
         _tell(f"error: {error}{flag_hint(str(error))}")
@@ -26,9 +41,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         _tell("error: out of memory. Try fewer terms.")
         return 1
-    except KeyboardInterrupt:
-        _tell("interrupted")
-        return INTERRUPTED
     return 0
 
 

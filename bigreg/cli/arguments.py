@@ -27,6 +27,7 @@ def flag_hint(message: str) -> str:
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of every command. It sets `run` to the function that carries the command out."""
     top = argparse.ArgumentParser(
         prog="bigreg",
         description="Linear regression on data of any size.",

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from bigreg.errors import BigregError, DataError, first_line
+from bigreg.sources.arrow_types import empty_table, for_polars
 from bigreg.sources.base import Source, batch_rows, pandas_roles, require_distinct
 from bigreg.sources.storage import File
 
@@ -16,7 +17,7 @@ from bigreg.sources.storage import File
 def polars_schema(schema: pa.Schema, name: str) -> pl.Schema:
     """An Arrow schema in Polars' types. `name` is what a message calls the source."""
     require_distinct(schema.names, name)
-    return _frame(schema.empty_table()).schema
+    return _frame(empty_table(schema)).schema
 
 
 def declared_roles(schema: pa.Schema) -> tuple[list[str], list[str]]:
@@ -26,7 +27,7 @@ def declared_roles(schema: pa.Schema) -> tuple[list[str], list[str]]:
 
 
 def _frame(table: Any) -> pl.DataFrame:
-    frame = pl.DataFrame(table)
+    frame = pl.DataFrame(for_polars(table))
     # Polars makes up a name for a column that has none.
     frame.columns = table.schema.names
     return frame
@@ -83,6 +84,15 @@ class ArrowDatasetSource(Source):
         self.index, self.nominal = declared_roles(dataset.schema)
         if getattr(getattr(dataset, "filesystem", None), "type_name", None) == "local":
             self.files = [File.at(path) for path in dataset.files]
+
+    def reads(self, file: File) -> bool:
+        parts = getattr(self._dataset, "children", [self._dataset])
+        bases = (getattr(getattr(part, "filesystem", None), "base_path", "") for part in parts)
+        return super().reads(file) or any(
+            file.is_named_by(base + path)
+            for base, part in zip(bases, parts, strict=True)
+            for path in getattr(part, "files", ())
+        )
 
     @cached_property
     def schema(self) -> pl.Schema:

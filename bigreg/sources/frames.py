@@ -1,8 +1,7 @@
 """Polars and pandas frames."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +10,7 @@ import polars.selectors as cs
 
 from bigreg.errors import DataError, first_line, quoted
 from bigreg.sources.base import Source, batch_rows, reading, require_distinct
+from bigreg.sources.scans import scanned_paths, scans
 from bigreg.sources.storage import File
 
 
@@ -25,6 +25,8 @@ def lazy_batches(frame: pl.LazyFrame, columns: Sequence[str], name: str) -> Iter
 
 
 class DataFrameSource(Source):
+    """A Polars DataFrame, in slices that share its memory."""
+
     name = "the DataFrame"
 
     def __init__(self, frame: pl.DataFrame) -> None:
@@ -43,11 +45,16 @@ class DataFrameSource(Source):
 
 
 class LazyFrameSource(Source):
+    """A Polars query, which the streaming engine runs anew for each pass."""
+
     name = "the LazyFrame"
 
     def __init__(self, frame: pl.LazyFrame) -> None:
         self._frame = frame
-        self.files = [File.at(path) for path in _scanned_paths(frame) if os.path.isfile(path)]
+        self.files = [File.at(path) for path in scanned_paths(frame) if os.path.isfile(path)]
+
+    def reads(self, file: File) -> bool:
+        return super().reads(file) or scans(self._frame, file)
 
     @cached_property
     def schema(self) -> pl.Schema:
@@ -63,24 +70,8 @@ class LazyFrameSource(Source):
         return lazy_batches(self._frame, columns, self.name)
 
 
-def _scanned_paths(frame: pl.LazyFrame) -> list[str]:
-    """The files behind a query, as far as Polars tells. It has no public way to ask."""
-    paths: list[str] = []
-    with suppress(Exception):
-        plan = frame._ldf.visit()
-        waiting = [plan.get_node()]
-        while waiting:
-            plan.set_node(waiting.pop())
-            if inputs := plan.get_inputs():
-                waiting += inputs
-                continue
-            with suppress(Exception):
-                paths += map(str, plan.view_current_node().paths)
-    return paths
-
-
 class PandasSource(Source):
-    """Converts a column at a time and a slice at a time, so the frame is never copied whole."""
+    """A pandas DataFrame, converted a slice of a column at a time, so that it is never copied whole."""
 
     name = "the pandas DataFrame"
 
@@ -88,6 +79,28 @@ class PandasSource(Source):
         self._frame = frame.copy(deep=False)
         self._positions = {str(name): i for i, name in enumerate(frame.columns)}
         require_distinct(map(str, frame.columns), self.name)
+        self._used: frozenset[str] = frozenset()
+
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
+        return self._with(_used=self._used.union(columns))
+
+    def with_lossless_types(self) -> Source:
+        """Unused columns that no Polars type can hold, such as a mix of numbers and words, become text."""
+        frame, schema = self._frame.copy(deep=False), pl.Schema(self.schema)
+        for name, position in self._positions.items():
+            column = frame.iloc[:, position]
+            if name not in self._used and column.dtype.kind in "Oc" and not self._is_convertible(name):
+                frame.isetitem(position, column.astype(object).map(str, na_action="ignore").astype("string"))
+                schema[name] = pl.String()
+        return self._with(_frame=frame, schema=schema)
+
+    def _is_convertible(self, name: str) -> bool:
+        try:
+            for _ in self.batches([name]):
+                pass
+        except DataError:
+            return False
+        return True
 
     @cached_property
     def schema(self) -> pl.Schema:
@@ -100,20 +113,24 @@ class PandasSource(Source):
         if column.dtype == "category":
             categories = self._converted(name, column.cat.categories.to_series())
             return pl.Enum(categories) if categories.dtype == pl.String else categories.dtype
+        if column.dtype.kind == "c":
+            return pl.Object()
         if column.dtype != object:
             return self._converted(name, column.iloc[:0]).dtype
         try:
             return pl.Series(pa.array([], pa.infer_type(column.to_numpy(), from_pandas=True))).dtype
-        except (pa.ArrowException, ValueError):
+        except (pa.ArrowException, pl.exceptions.PolarsError, ValueError):
             return pl.Object()
 
     def _converted(self, name: str, column: Any) -> pl.Series:
         import pyarrow as pa
 
+        from bigreg.sources.arrow_types import for_polars
+
         if getattr(column.dtype, "name", "").startswith(("interval", "period")):
             column = column.astype(str)
         try:
-            return pl.Series(name, pa.array(column, from_pandas=True))
+            return pl.Series(name, for_polars(pa.table([pa.array(column, from_pandas=True)], [name]))[0])
         except (pa.ArrowException, OverflowError) as error:
             raise DataError(
                 f"cannot read column {quoted(name)} of {self.name}: {first_line(error)}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import itertools
 import pickle
@@ -28,7 +27,10 @@ _RESULTS = "partition long, result binary"
 
 
 class SparkSource(DistributedSource):
-    """Columns go by position, as Spark reads dots and backticks in a name, and ignores its case."""
+    """A Spark DataFrame, whose partitions are worked on by the executors.
+
+    Columns go by position, as Spark reads dots and backticks in a name, and ignores its case.
+    """
 
     name = "the Spark DataFrame"
 
@@ -41,7 +43,8 @@ class SparkSource(DistributedSource):
         with self._running():
             names = frame.columns
             self._schema = pl.Schema({field.name: _dtype(field.dataType) for field in frame.schema})
-            paths = map(urlparse, frame.inputFiles())
+            self._inputs = frame.inputFiles()
+        paths = map(urlparse, self._inputs)
         self.files = [File.at(unquote(path.path)) for path in paths if path.scheme == "file"]
         require_distinct(names, self.name)
 
@@ -53,6 +56,9 @@ class SparkSource(DistributedSource):
         other = object.__new__(SparkSource)
         vars(other).update(vars(self))
         return other
+
+    def reads(self, file: File) -> bool:
+        return any(map(file.is_named_by, self._inputs))
 
     @property
     def schema(self) -> pl.Schema:
@@ -73,14 +79,10 @@ class SparkSource(DistributedSource):
             raise DataError(f"cannot read {self.name}: {printable(cause)}") from error
 
     def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
-        tested = copy.copy(self)
         with self._running():
-            tested._frame = self._frame.withColumn(CHOSEN, functions.expr(sql))
-            tested._schema = pl.Schema(
-                {**self._schema, CHOSEN: _dtype(tested._frame.schema[CHOSEN].dataType)}
-            )
-        tested.hidden = (CHOSEN,)
-        return tested, pl.col(CHOSEN)
+            frame = self._frame.withColumn(CHOSEN, functions.expr(sql))
+            schema = pl.Schema({**self._schema, CHOSEN: _dtype(frame.schema[CHOSEN].dataType)})
+        return self._with(_frame=frame, _schema=schema, hidden=(CHOSEN,)), pl.col(CHOSEN)
 
     def condition_columns(self, sql: str) -> list[str]:
         return columns_named_in(sql, self._schema)

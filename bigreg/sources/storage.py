@@ -1,13 +1,18 @@
 """Files, and how one is replaced all or nothing."""
 
+import fnmatch
+import glob
 import os
+import re
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 from bigreg.errors import DataError, printable
+from bigreg.sources.interrupts import temporary
 
 StorageOptions = Mapping[str, Any]
 
@@ -59,6 +64,19 @@ class File:
         except OSError:
             return False
 
+    def is_named_by(self, pattern: str) -> bool:
+        """Whether a path, URI or glob, as an engine would be given it, reaches this file."""
+        if not self.is_local:
+            key = re.sub(r"^s3[an]?://", "", pattern)
+            keys = (key, unquote(key))
+            return self.path in keys or fnmatch.fnmatchcase(self.path, key.replace("**/", "*"))
+        path = os.path.expanduser(re.sub(r"^file:(//(localhost)?)?", "", pattern))
+        if "\0" in path or not os.path.exists(self.path):
+            return False
+        paths = {path, unquote(path) if pattern.startswith("file:") else path}
+        found = (match for path in paths for match in (path, *glob.iglob(path, recursive=True)))
+        return any(self.is_same(File(match, match)) for match in found)
+
     def replacing(self) -> AbstractContextManager["File"]:
         """A local file to write, which takes this one's place only if the block ends well."""
         return self._drafted()
@@ -71,21 +89,20 @@ class File:
         try:
             if os.path.exists(target) and not os.path.isfile(target):
                 raise DataError(f"cannot write {self.name}: it is not a regular file.")
-            open(draft, "xb").close()
-            if existed := os.path.exists(target):
-                os.chmod(draft, os.stat(target).st_mode)
-            yield File(draft, self.name)
-            if existed:
-                # The old content must not go before the new is safe on the disk.
-                with open(draft, "rb+") as stream:
-                    os.fsync(stream.fileno())
-            os.replace(draft, target)
+            with temporary(draft):
+                open(draft, "xb").close()
+                if existed := os.path.exists(target):
+                    os.chmod(draft, os.stat(target).st_mode)
+                yield File(draft, self.name)
+                if existed:
+                    # The old content must not go before the new is safe on the disk.
+                    with open(draft, "rb+") as stream:
+                        os.fsync(stream.fileno())
+                os.replace(draft, target)
         except OSError as error:
             raise DataError(f"cannot write {self.name}: {error.strerror or error}.") from error
-        finally:
-            with suppress(OSError):
-                os.remove(draft)
 
     def write_bytes(self, content: bytes) -> None:
+        """Replace the file with this content, all or nothing."""
         with self.replacing() as draft, open(draft.path, "wb") as stream:
             stream.write(content)

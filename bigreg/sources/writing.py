@@ -1,6 +1,7 @@
 """Batches → a lazy frame, and a lazy frame → a file, all or nothing."""
 
 import os
+import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ from polars.io.plugins import register_io_source
 
 from bigreg.errors import DataError, first_line
 from bigreg.sources.base import Source
+from bigreg.sources.interrupts import cancellable, interruptible
 from bigreg.sources.paths import PathLike, file_at
+from bigreg.sources.spreadsheets import FormulaEscaper
 from bigreg.sources.storage import File, StorageOptions
 
 _SINKS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -20,20 +23,32 @@ _SINKS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def lazy_frame(batches: Callable[[Sequence[str]], Iterator[pl.DataFrame]], schema: pl.Schema) -> pl.LazyFrame:
-    """A query on `batches(columns)`, which runs anew each time, and only for the columns that it uses."""
+def lazy_frame(
+    batches: Callable[[Sequence[str]], Iterator[pl.DataFrame]],
+    schema: pl.Schema,
+    source: Source | None = None,
+) -> pl.LazyFrame:
+    """A query on `batches(columns)`, which runs anew each time, and only for the columns that it uses.
+
+    `source` is what the batches read, which a write from this query must then not replace.
+    """
 
     def scan(
         columns: list[str] | None, predicate: pl.Expr | None, n_rows: int | None, _: int | None
     ) -> Iterator[pl.DataFrame]:
-        for batch in batches(list(schema) if columns is None else columns):
-            if n_rows is not None:
-                batch = batch.head(n_rows)
-                n_rows -= batch.height
-            yield batch if predicate is None else batch.filter(predicate)
-            if n_rows == 0:
-                return
+        stopped = threading.Event()
+        with cancellable(stopped.set):
+            for batch in batches(list(schema) if columns is None else columns):
+                if stopped.is_set():
+                    raise DataError("the pass over the rows was interrupted.")
+                if n_rows is not None:
+                    batch = batch.head(n_rows)
+                    n_rows -= batch.height
+                yield batch if predicate is None else batch.filter(predicate)
+                if n_rows == 0:
+                    return
 
+    vars(scan)["bigreg_source"] = source
     return register_io_source(scan, schema=schema, explain_name="bigreg")
 
 
@@ -69,11 +84,15 @@ def open_writer(
         source = source.verbatim([name for name in source.schema if name not in used])
 
     def sink(frame: pl.LazyFrame) -> None:
-        with file.replacing() as draft:
+        escaper = FormulaEscaper()
+        with file.replacing() as draft, open(draft.path, "wb") as stream:
             try:
-                getattr(frame, method)(draft.path, **options)
-            except pl.exceptions.PolarsError as error:
+                rows = escaper.escaped(frame) if escape_formulas and method == "sink_csv" else frame
+                # Given a path, a sink that is slow to stop could make the draft anew after its removal.
+                interruptible(lambda: getattr(rows, method)(stream, **options), patience=0.3)
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
                 raise DataError(f"cannot write {file.name}: {first_line(error)}") from error
+        escaper.warn(file.name)
 
     return Writer(source.with_lossless_types(), sink)
 

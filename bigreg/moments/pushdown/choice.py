@@ -26,6 +26,8 @@ _MANY_GROUPS = f"there are more than {MAX_GROUPS:,} combinations of levels or of
 
 
 class Outcome(NamedTuple):
+    """The sums, if the database made them, and the notes that say which way was taken."""
+
     totals: FoldSums | None
     """None if the rows are to be streamed."""
 
@@ -33,6 +35,7 @@ class Outcome(NamedTuple):
 
 
 def pushed_down(plan: Plan, source: DatabaseSource) -> Outcome:
+    """Sum in the database if that is possible, accurate and faster, or else say why the rows are streamed."""
     if plan.pushdown is False:
         return _streamed(plan, source, "pushdown=False")
     if obstacle := _obstacle(plan):
@@ -63,10 +66,9 @@ def _summed(plan: Plan, source: DatabaseSource, shift: Floats, may_retry: bool) 
     try:
         groups = query.run()
     except DataError as error:
-        # PostgreSQL stops at an overflow, also on a row that is not to be fitted.
-        if "out of range" in str(error):
-            raise UnusableRows from error
-        raise
+        # SQLite limits columns and depth, and PostgreSQL stops at an overflow or underflow on any row.
+        # If the fault lies in the rows themselves, streaming meets it again and reports it.
+        raise UnusableRows from error
     if len(groups) > MAX_GROUPS:
         return _streamed(plan, source, _MANY_GROUPS)
     assembly = Assembly(plan, shift)

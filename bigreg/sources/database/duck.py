@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import atexit
 import glob
+import json
 import os
 import re
-import shutil
-import tempfile
-import time
-from collections.abc import Hashable, Iterator
-from contextlib import closing, contextmanager, suppress
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any, TypeVar
 
 import duckdb
 import polars as pl
@@ -20,16 +16,26 @@ import pyarrow as pa
 
 from bigreg.errors import DataError, first_line, printable
 from bigreg.sources.base import batch_rows, conformed, require_distinct
-from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
+from bigreg.sources.database.duck_files import connect
+from bigreg.sources.database.lineage import Definitions, is_ordered, is_sorted, literals_in
+from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, lost_times
+from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
 from bigreg.sql.dialects import DUCKDB
 
 _READ_AS_TEXT = ("interval", "bignum", "bit", "union", "time with time zone", "variant", "geometry", "uuid")
-_PATIENCE = 2.0
-"""Seconds to wait for a file: Polars lets go of a scan that it cut short only after it has returned."""
+_COMPUTED_PATH = re.compile(r"(?i)\b(read_\w+|\w+_scan)\"?\s*\((?!\s*'[^']*'\s*[,)])")
+_DEFINITIONS = (
+    "SELECT list([name, body]) FROM (SELECT view_name, sql FROM duckdb_views() WHERE NOT internal UNION ALL "
+    "SELECT function_name, macro_definition FROM duckdb_functions() WHERE NOT internal"
+    ") AS defined(name, body) WHERE body IS NOT NULL"
+)
+T = TypeVar("T")
 
 
 class DuckSource(DatabaseSource):
+    """A table or query on a DuckDB connection, or in a file that is opened for each statement."""
+
     dialect = DUCKDB
     widest_summed = 8
     most_items = 25_000
@@ -59,11 +65,21 @@ class DuckSource(DatabaseSource):
     def _open(self, file: File, read_only: bool) -> Any:
         if read_only and not os.path.exists(file.path):
             raise DataError(f"the file {file.name} does not exist.")
-        connection = _connect(file.path, read_only, roomy=not (self._subject.table and read_only))
+        connection = connect(file.path, read_only, roomy=not (self.subject.table and read_only))
         connection.execute("SET enable_progress_bar = false")
         if read_only:
             connection.execute("BEGIN TRANSACTION READ ONLY")
         return connection
+
+    def _call(self, connection: Any, work: Callable[[], T]) -> T:
+        return interruptible(work, connection.interrupt)
+
+    def _ask(self, query: str) -> Any:
+        """One value from the catalogue. It is asked through the rows, as a relation hides its connection."""
+        with self._connected() as connection:
+            return (
+                self._rows(connection).limit(0).aggregate("count(*)").project(f"({query})").fetchall()[0][0]
+            )
 
     def _rows(self, connection: Any) -> Any:
         text = f"SELECT * FROM {self._relation}"
@@ -80,7 +96,11 @@ class DuckSource(DatabaseSource):
             empty = rows.project(", ".join(reads.values())).limit(0).to_arrow_table()
             dtypes = pl.DataFrame(empty.rename_columns([str(i) for i in range(len(reads))])).dtypes
             return {
-                name: Stored(pl.Enum(kind.children[0][1]) if kind.id == "enum" else dtype, reads[name])
+                name: Stored(
+                    pl.Enum(kind.children[0][1]) if kind.id == "enum" else dtype,
+                    reads[name],
+                    _lost(DUCKDB.identifier(name), kind, dtype),
+                )
                 for (name, kind), dtype in zip(kinds.items(), dtypes, strict=True)
             }
 
@@ -94,14 +114,15 @@ class DuckSource(DatabaseSource):
             else:
                 rows = rows.aggregate(select.select_list, ", ".join(select.items[: select.groups]))
             rows = rows if select.limit is None else rows.limit(select.limit)
-            with rows.to_arrow_reader(batch_rows(len(select.items))) as reader:
-                for batch in reader:
+            size = batch_rows(len(select.items))
+            with self._call(connection, lambda: rows.to_arrow_reader(size)) as reader:
+                while (batch := self._call(connection, lambda: next(reader, None))) is not None:
                     yield conformed(pl.DataFrame(batch), select.schema)
 
     def _exists(self) -> bool:
         if self._file and not os.path.exists(self._file.path):
             return False
-        *places, name = (part.lower() for part in self._subject.table)
+        *places, name = (part.lower() for part in self.subject.table)
         # A failed statement would abort a transaction that the user has open, so the catalogue is asked.
         with self._connected() as connection:
             (here,) = connection.execute(
@@ -112,25 +133,58 @@ class DuckSource(DatabaseSource):
                 "WHERE lower(table_name) = ?",
                 [name],
             ).fetchall()
+        if places in ([], ["main"]) and ("temp", "main") in found:
+            raise DataError(
+                f"cannot write {self.name}: a TEMP table or view of that name would hide it. "
+                "Drop that, or choose another name."
+            )
         wanted = [(here[0], places[0]), (places[0], "main")] if len(places) == 1 else [tuple(places) or here]
         return any(place in wanted for place in found)
 
-    def _identity(self) -> Hashable:
+    def identity(self) -> Hashable:
         return os.path.realpath(self._file.path) if self._file else None
 
-    def _views(self) -> list[tuple[str, str]]:
+    def _definitions(self) -> Definitions:
+        return self._ask(_DEFINITIONS) or []
+
+    def _is_ordered_unsorted(self) -> bool:
+        texts = self._lineage()
+        if self.subject.table and any(map(is_sorted, texts[1:2])):
+            return True
+        return all(map(is_ordered, texts)) and self._ask("SELECT current_setting('preserve_insertion_order')")
+
+    def reads(self, file: File) -> bool:
+        if super().reads(file):
+            return True
+        if file.is_local and not os.path.exists(file.path):
+            return False
+        texts = self._lineage()
+        paths = [text for sql in texts for text in literals_in(sql) if re.search(r"\.[\w*]|/.*\*$|\w/", text)]
+        if not self._file:
+            paths += self._ask("SELECT list(path) FROM duckdb_databases() WHERE path IS NOT NULL") or []
+        if any(map(_COMPUTED_PATH.search, texts)):
+            paths += self._paths_opened()
+        folders = ["", *self._ask("SELECT current_setting('file_search_path')").split(",")]
+        return any(file.is_named_by(os.path.join(folder, path)) for path in paths for folder in set(folders))
+
+    def _paths_opened(self) -> list[str]:
+        """The files that the query reads. DuckDB names them only in the profile of a run."""
         with self._connected() as connection:
-            return connection.execute(
-                "SELECT view_name, sql FROM duckdb_views() WHERE NOT internal"
-            ).fetchall()
+            explain = f"EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM {self._relation}"
+            profile = self._call(connection, lambda: connection.execute(explain).fetchall()[0][1])
+        lists = re.findall(r'(?i)"filename[^"]*":\s*("(?:[^"\\]|\\.)*")', profile)
+        return [path for text in lists for path in json.loads(text).split(", ")]
 
     def _store(self, parquet: str) -> None:
-        create = "CREATE OR REPLACE TABLE" if self._subject.replace else "CREATE TABLE"
+        create = "CREATE OR REPLACE TABLE" if self.subject.replace else "CREATE TABLE"
         with self._connected("write") as connection:
-            connection.execute(f"{create} {self._relation} AS FROM read_parquet({DUCKDB.text(parquet)})")
+            statement = f"{create} {self._relation} AS FROM read_parquet({DUCKDB.text(parquet)})"
+            self._call(connection, lambda: connection.execute(statement))
 
 
 class RelationSource(DuckSource):
+    """A DuckDB relation, which runs on the connection that made it."""
+
     def __init__(self, relation: Any) -> None:
         super().__init__(relation, Subject(query=relation.sql_query()))
         self.name = "the DuckDB relation"
@@ -138,44 +192,22 @@ class RelationSource(DuckSource):
     def _rows(self, connection: Any) -> Any:
         return self._database
 
-
-@cache
-def _spills() -> str:
-    folder = tempfile.mkdtemp(prefix="bigreg-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-def _connect(path: str, read_only: bool, roomy: bool) -> Any:
-    """A file that is open in this process allows only the settings that it was opened with."""
-    # By default DuckDB would keep every page that it reads, up to most of the machine's memory.
-    megabytes = 128 + 64 * (os.cpu_count() or 1)
-    # DuckDB makes and removes the inner folder itself.
-    spill = os.path.join(_spills(), f"{os.getpid()}_{hash(os.path.realpath(path))}")
-    choices: list[Any] = [
-        {"memory_limit": f"{megabytes * times}MB", "temp_directory": spill}
-        for times in ((3, 1) if roomy else (1, 3))
-    ]
-    choices.append({})
-    deadline = time.monotonic() + _PATIENCE
-    while True:
-        for settings in choices:
-            with suppress(duckdb.ConnectionException):
-                return duckdb.connect(path, read_only, settings)
+    def _call(self, connection: Any, work: Callable[[], T]) -> T:
+        """A relation cannot be cancelled from outside, but DuckDB looks for Ctrl-C itself."""
         try:
-            return duckdb.connect(path)
-        except duckdb.ConnectionException:
-            if time.monotonic() > deadline:
-                raise
-        time.sleep(0.05)
+            return work()
+        except Exception as error:
+            if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+
+    def _paths_opened(self) -> list[str]:
+        return []
 
 
 def _files_in(query: str) -> list[File]:
-    """The local files that a query names, which no write may replace."""
-    texts = (text.replace("''", "'") for text in re.findall(r"'((?:[^']|'')*)'", query))
-    patterns = (
-        text for text in (*texts, *re.findall(r'"([^"]*)"', query)) if re.search(r"\w\.\w+$|\*\.\w", text)
-    )
+    """The local files that a query names, so that a change to one is noticed."""
+    patterns = (text for text in literals_in(query) if re.search(r"\w\.\w+$|\*\.\w", text))
     paths = (path for pattern in patterns for path in glob.glob(pattern, recursive=True))
     return [File.at(path) for path in dict.fromkeys(paths) if os.path.isfile(path)]
 
@@ -184,6 +216,12 @@ def _is_foreign(kind: Any) -> bool:
     if kind.id in ("list", "array", "struct", "map"):
         return any(_is_foreign(child) for _, child in kind.children if not isinstance(child, int))
     return kind.id in _READ_AS_TEXT
+
+
+def _lost(column: str, kind: Any, dtype: pl.DataType) -> str:
+    if kind.id in ("hugeint", "uhugeint"):
+        return f"{column} IS NOT NULL AND TRY_CAST({column} AS DECIMAL(38, 0)) IS NULL"
+    return lost_times(column, dtype)
 
 
 def _readable(column: str, kind: Any) -> str:

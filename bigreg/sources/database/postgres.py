@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import itertools
+import json
 import re
-from collections.abc import Hashable, Iterator
+import threading
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Self
 from urllib.parse import unquote
 
 import polars as pl
 import pyarrow as pa
 
 from bigreg.errors import DataError, import_extra, printable
-from bigreg.sources.base import Source, batch_rows, conformed, require_distinct
-from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, is_sorted
+from bigreg.sources.base import batch_rows, conformed, require_distinct
+from bigreg.sources.database.lineage import Definitions
+from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, lost_times
+from bigreg.sources.interrupts import interruptible
 from bigreg.sql.dialects import POSTGRES
 
 _AS_THEY_ARE = (
     *("boolean", "smallint", "integer", "bigint", "real", "double precision", "bytea", "date"),
     *("timestamp without time zone", "timestamp with time zone", "time without time zone"),
 )
+SAMPLE_ROWS = 10_000
 _WIDENED: dict[type, type] = {pl.Int8: pl.Int16, pl.UInt8: pl.Int16, pl.UInt16: pl.Int32, pl.UInt32: pl.Int64}
 
 
 class PostgresSource(DatabaseSource):
+    """A table or query on a PostgreSQL server. Each statement has a connection of its own."""
+
     dialect = POSTGRES
     widest_summed = 10
     most_items = 1600
@@ -34,10 +42,6 @@ class PostgresSource(DatabaseSource):
         address = re.sub(r"[?&](ssl)?password=[^&]*", "?", uri).partition("://")[2]
         place = printable(address.rpartition("@")[2].partition("?")[0])
         super().__init__(subject, f"postgresql://{place}")
-
-    @property
-    def ordered(self) -> bool:  # type: ignore[override]
-        return is_sorted(self._subject.query)
 
     @contextmanager
     def _cursor(self, verb: str = "read") -> Iterator[Any]:
@@ -83,35 +87,48 @@ class PostgresSource(DatabaseSource):
             reads = [_readable(column, kind["kind"]) for column, kind in zip(columns, kinds, strict=True)]
             empty = _fetched(cursor, self._text(Select(reads, pl.Schema(), limit=0)))
         return {
-            name: Stored(pl.Enum(kind["labels"]) if kind["labels"] else dtype, read)
+            name: Stored(pl.Enum(kind["labels"]) if kind["labels"] else dtype, read, lost_times(read, dtype))
             for name, kind, read, dtype in zip(names, kinds, reads, pl.DataFrame(empty).dtypes, strict=True)
         }
 
-    def with_lossless_types(self) -> Source:
-        """A numeric is read as a float for fitting, and as a decimal here if one can hold it."""
-        exact = {
-            n: POSTGRES.identifier(n)
-            for n, column in self.columns.items()
-            if column.read.endswith("::float8")
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Self:
+        """A numeric is read as a float, unless its first rows hold whole numbers too long for one."""
+        exact = self._exact(columns, f"(SELECT * FROM {self._relation} LIMIT {SAMPLE_ROWS}) AS t", 2**53)
+        whole = {name: column for name, column in exact.items() if column.dtype == pl.Decimal(38, 0)}
+        return self._with(columns=self.columns | whole, _used=self._used.union(columns))
+
+    def with_lossless_types(self) -> Self:
+        """A numeric is a decimal if one can hold it, and otherwise text, unless the model uses it."""
+        exact = self._exact(self.columns, self._relation)
+        kept = {n: c for n, c in exact.items() if c.dtype != pl.String or n not in self._used}
+        return self._retyped({**super().with_lossless_types().columns, **kept})
+
+    def _exact(self, columns: Collection[str], rows: str, at_least: int = 0) -> dict[str, Stored]:
+        """An exact type for each of these columns that is a numeric and reaches `at_least` in `rows`."""
+        numerics = {
+            name: f"{POSTGRES.identifier(name)}::numeric"
+            for name, column in self.columns.items()
+            if name in columns and "::numeric::" in column.read
         }
-        if not exact:
-            return self
-        items = [f"ARRAY[max(scale({c})), max(abs({c}))]::text[]" for c in exact.values()]
-        with self._cursor() as cursor:
-            found = _fetched(cursor, self._text(Select(items, pl.Schema()))).to_pylist()[0].values()
-        return self._with(
-            {
-                name: Stored(pl.Decimal(38, int(scale)), f"{column}::text")
-                for (name, column), (scale, largest) in zip(exact.items(), found, strict=True)
-                if scale and largest[0].isdigit() and len(largest.partition(".")[0]) + int(scale) <= 38
-            }
+        if not numerics:
+            return {}
+        items = ", ".join(
+            f"ARRAY[max(scale({c})), max(abs({c}))]::text[] AS c{i}" for i, c in enumerate(numerics.values())
         )
+        with self._cursor() as cursor:
+            found = _fetched(cursor, f"SELECT {items} FROM {rows}").to_pylist()[0].values()
+        exact = {}
+        for (name, column), (scale, largest) in zip(numerics.items(), found, strict=True):
+            if largest is not None and not float(largest) < at_least:
+                fits = largest[0].isdigit() and len(largest.partition(".")[0]) + int(scale) <= 38
+                exact[name] = Stored(pl.Decimal(38, int(scale)) if fits else pl.String(), f"{column}::text")
+        return exact
 
     def run(self, select: Select) -> Iterator[pl.DataFrame]:
         with self._cursor() as cursor:
-            cursor.execute(self._text(select))
+            interruptible(lambda: cursor.execute(self._text(select)), cursor.adbc_cancel)
             with cursor.fetch_record_batch() as reader:
-                for batch in reader:
+                while (batch := interruptible(lambda: next(reader, None), cursor.adbc_cancel)) is not None:
                     frame = conformed(pl.DataFrame(batch), select.schema)
                     yield from frame.iter_slices(batch_rows(frame.width))
 
@@ -120,14 +137,40 @@ class PostgresSource(DatabaseSource):
             found = _fetched(cursor, f"SELECT to_regclass({POSTGRES.text(self._relation)}) IS NOT NULL")
         return found[0][0].as_py()
 
-    def _identity(self) -> Hashable:
+    def identity(self) -> Hashable:
         with self._cursor() as cursor:
             started = "extract(epoch FROM pg_postmaster_start_time())"
             return _fetched(cursor, f"SELECT concat(current_database(), ' ', {started})")[0][0].as_py()
 
-    def _views(self) -> list[tuple[str, str]]:
-        """The server itself refuses to drop a table that a view reads."""
-        return []
+    def _definitions(self) -> Definitions:
+        with self._cursor() as cursor:
+            own = "NOT IN ('pg_catalog', 'information_schema')"
+            return _rows(
+                cursor,
+                f"SELECT viewname::text, definition FROM pg_views WHERE schemaname {own} UNION ALL "
+                f"SELECT proname::text, prosrc FROM pg_proc WHERE pronamespace::regnamespace::text {own}",
+            )
+
+    def _tables_read(self) -> list[tuple[str, ...]]:
+        """The plan adds the partitions and children that are read through their parent."""
+        with self._cursor() as cursor:
+            # EXPLAIN cannot run inside the COPY by which the driver fetches rows.
+            cursor.adbc_statement.set_options(**{"adbc.postgresql.use_copy": "false"})
+            ((plan,),) = _rows(cursor, f"EXPLAIN (VERBOSE, FORMAT JSON) SELECT * FROM {self._relation}")
+        nodes: list[dict[str, Any]] = []
+        json.loads(plan, object_hook=nodes.append)
+        scanned = [(node["Schema"], node["Relation Name"]) for node in nodes if "Relation Name" in node]
+        return [*super()._tables_read(), *scanned]
+
+    def tables_dropped(self) -> list[tuple[str, ...]]:
+        with self._cursor() as cursor:
+            return _rows(
+                cursor,
+                f"WITH RECURSIVE tree(oid) AS (SELECT to_regclass({POSTGRES.text(self._relation)})::oid "
+                "UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid) "
+                "SELECT nspname::text, relname::text FROM tree JOIN pg_class USING (oid) "
+                "JOIN pg_namespace ON pg_namespace.oid = relnamespace",
+            )
 
     def _store(self, parquet: str) -> None:
         rows = pl.scan_parquet(parquet)
@@ -136,28 +179,36 @@ class PostgresSource(DatabaseSource):
         def as_arrow(frame: pl.DataFrame) -> Any:
             return frame.select(casts).to_arrow(compat_level=pl.CompatLevel.oldest())
 
-        batches = (part for batch in rows.collect_batches() for part in as_arrow(batch).to_batches())
+        stopped = threading.Event()
+        frames = itertools.takewhile(lambda _: not stopped.is_set(), rows.collect_batches(chunk_size=20_000))
+        batches = (part for batch in frames for part in as_arrow(batch).to_batches())
         reader = pa.RecordBatchReader.from_batches(as_arrow(rows.head(0).collect()).schema, batches)
-        *places, name = self._subject.table
+        *places, name = self.subject.table
         with self._cursor("write") as cursor:
             # The driver's own "replace" would look for the table in another schema than it creates it in.
             schema = places[-1] if places else _fetched(cursor, "SELECT current_schema()::text")[0][0].as_py()
-            if self._subject.replace:
+            if self.subject.replace:
                 cursor.execute(f"DROP TABLE IF EXISTS {POSTGRES.table([schema, name])}")
-            cursor.adbc_ingest(name, reader, mode="create", db_schema_name=schema)
+            interruptible(
+                lambda: cursor.adbc_ingest(name, reader, mode="create", db_schema_name=schema), stopped.set
+            )
+            if stopped.is_set():
+                raise DataError(f"cannot write {self.name}: it was interrupted.")
 
 
 def _fetched(cursor: Any, query: str) -> Any:
-    cursor.execute(query)
-    return cursor.fetch_arrow_table()
+    interruptible(lambda: cursor.execute(query), cursor.adbc_cancel)
+    return interruptible(cursor.fetch_arrow_table, cursor.adbc_cancel)
+
+
+def _rows(cursor: Any, query: str) -> list[Any]:
+    return list(zip(*(column.to_pylist() for column in _fetched(cursor, query).columns), strict=True))
 
 
 def _readable(column: str, kind: str) -> str:
     if kind in _AS_THEY_ARE:
         return column
-    return {"numeric": f"{column}::float8", "money": f"{column}::numeric::double precision"}.get(
-        kind, f"{column}::text"
-    )
+    return f"{column}::numeric::float8" if kind in ("numeric", "money") else f"{column}::text"
 
 
 def _storable(dtype: pl.DataType) -> Any:

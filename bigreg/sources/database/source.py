@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import os
-import re
 import tempfile
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -16,9 +14,11 @@ import polars as pl
 
 from bigreg.errors import DataError, first_line, quoted
 from bigreg.sources.base import CHOSEN, Source
+from bigreg.sources.database.lineage import Definitions, expanded, is_sorted, names_used
+from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
 from bigreg.sql.compiler import chained
-from bigreg.sql.dialects import Dialect, columns_named_in, names_in
+from bigreg.sql.dialects import Dialect, columns_named_in
 
 
 class Subject(NamedTuple):
@@ -30,9 +30,14 @@ class Subject(NamedTuple):
 
 
 class Stored(NamedTuple):
+    """How a column of the database is read."""
+
     dtype: pl.DataType
     read: str
     """The SQL that gives the column in a form that casts to `dtype`."""
+
+    lost: str = ""
+    """A SQL condition that is true of any value that `dtype` cannot hold, if there may be one."""
 
 
 class Select(NamedTuple):
@@ -54,6 +59,8 @@ class Select(NamedTuple):
 
 
 class DatabaseSource(Source):
+    """A table, view or query in a database. A subclass supplies the connection and the catalogue."""
+
     dialect: Dialect
     widest_summed: int
     """Up to this many columns, summing in the database beats fetching the rows."""
@@ -62,10 +69,11 @@ class DatabaseSource(Source):
     """The limit on a select list."""
 
     def __init__(self, subject: Subject, place: str, files: Sequence[File] = ()) -> None:
-        self._subject = subject
+        self.subject = subject
         self.name = f"the table {quoted('.'.join(subject.table))}" if subject.table else "the query"
         self.name += f" in {place}"
         self.files = files
+        self._used: frozenset[str] = frozenset()
         self._stamps = self._file_stamps()
 
     def __repr__(self) -> str:
@@ -75,18 +83,19 @@ class DatabaseSource(Source):
     def _describe(self) -> dict[str, Stored]: ...
 
     @abstractmethod
-    def run(self, select: Select) -> Iterator[pl.DataFrame]: ...
+    def run(self, select: Select) -> Iterator[pl.DataFrame]:
+        """The rows of a query on this source, in batches."""
 
     @abstractmethod
     def _exists(self) -> bool: ...
 
     @abstractmethod
-    def _identity(self) -> Hashable:
+    def identity(self) -> Hashable:
         """The same however the database is addressed; None if that cannot be told."""
 
     @abstractmethod
-    def _views(self) -> Iterable[tuple[str, str]]:
-        """The name and the SQL of each view whose tables could be replaced from under it."""
+    def _definitions(self) -> Definitions:
+        """The views, macros and functions through which a query may reach a table."""
 
     @abstractmethod
     def _store(self, parquet: str) -> None:
@@ -100,16 +109,24 @@ class DatabaseSource(Source):
     def schema(self) -> pl.Schema:
         return pl.Schema({name: column.dtype for name, column in self.columns.items()})
 
-    @property
+    def _lineage(self) -> list[str]:
+        """The query, or the table's name, then the definitions that it rests on."""
+        return expanded(self.subject.query or self.dialect.table(self.subject.table), self._definitions())
+
+    @cached_property
     def ordered(self) -> bool:  # type: ignore[override]
-        return is_ordered(self._subject.query)
+        return is_sorted(self.subject.query) or self._is_ordered_unsorted()
+
+    def _is_ordered_unsorted(self) -> bool:
+        """Whether the engine gives these rows in one order without being asked to."""
+        return False
 
     @property
     def _relation(self) -> str:
-        if self._subject.table:
-            return self.dialect.table(self._subject.table)
+        if self.subject.table:
+            return self.dialect.table(self.subject.table)
         # The new line ends a comment on the query's last.
-        return f"({self._subject.query}\n) AS _bigreg_query"
+        return f"({self.subject.query}\n) AS _bigreg_query"
 
     def _text(self, select: Select) -> str:
         text = chained(select.layers, select.select_list, self._relation, self.dialect)
@@ -139,14 +156,27 @@ class DatabaseSource(Source):
         """All the rows of a query that has a limit."""
         return pl.concat(list(self.run(select)) or [pl.DataFrame(schema=select.schema)])
 
-    def _with(self, columns: Mapping[str, Stored]) -> Self:
-        changed = copy.copy(self)
-        changed.columns = {**self.columns, **columns}
-        return changed
+    def _retyped(self, columns: Mapping[str, Stored]) -> Self:
+        return self._with(columns={**self.columns, **columns})
+
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Self:
+        return self._with(_used=self._used.union(columns))
+
+    def with_lossless_types(self) -> Self:
+        """An unused column becomes text if it has a value that its type would lose, such as infinity."""
+        doubtful = {
+            n: column.lost for n, column in self.columns.items() if column.lost and n not in self._used
+        }
+        if not doubtful:
+            return self
+        items = [f"bool_or({lost})" for lost in doubtful.values()]
+        found = self.gathered(Select(items, pl.Schema(dict.fromkeys(doubtful, pl.Boolean())), groups=0))
+        texts = {column.name: self.dialect.identifier(column.name) for column in found if column[0]}
+        return self._retyped({n: Stored(pl.String(), f"CAST({c} AS text)") for n, c in texts.items()})
 
     def with_condition(self, sql: str) -> tuple[Source, pl.Expr]:
         self._check_condition(sql)
-        tested = self._with({CHOSEN: Stored(pl.Boolean(), f"(CASE WHEN ({sql}\n) THEN 1 ELSE 0 END = 1)")})
+        tested = self._retyped({CHOSEN: Stored(pl.Boolean(), f"(CASE WHEN ({sql}\n) THEN 1 ELSE 0 END = 1)")})
         tested.hidden = (CHOSEN,)
         return tested, pl.col(CHOSEN)
 
@@ -166,15 +196,15 @@ class DatabaseSource(Source):
         return [File.at(file.path + log).stamp() for file in self.files for log in ("", ".wal", "-wal")]
 
     def sink(self, read: Sequence[Source]) -> Callable[[pl.LazyFrame], None]:
-        if not self._subject.table:
+        if not self.subject.table:
             return super().sink(read)
         if self._exists():
             sources = (source.underlying() for source in read)
-            if any(isinstance(source, DatabaseSource) and source._reads(self) for source in sources):
+            if any(isinstance(source, DatabaseSource) and source.reads_table(self) for source in sources):
                 raise DataError(
                     f"cannot write {self.name}: it is the source of the data. Choose another name."
                 )
-            if not self._subject.replace:
+            if not self.subject.replace:
                 raise DataError(f"{self.name} exists. To replace it, pass replace=True to br.table.")
 
         def sink(frame: pl.LazyFrame) -> None:
@@ -185,7 +215,8 @@ class DatabaseSource(Source):
                 with tempfile.TemporaryDirectory(prefix="bigreg-") as folder:
                     spool = os.path.join(folder, "rows.parquet")
                     # Parquet has no such integer, so it would arrive as bytes.
-                    frame.cast({pl.Int128: pl.Decimal(38, 0)}).sink_parquet(spool, compression="lz4")
+                    rows = frame.cast({pl.Int128: pl.Decimal(38, 0)})
+                    interruptible(lambda: rows.sink_parquet(spool, compression="lz4"), patience=0.3)
                     self._store_or_leave_no_file(spool)
             except (OSError, pl.exceptions.PolarsError) as error:
                 raise DataError(f"cannot write {self.name}: {first_line(error)}") from error
@@ -202,29 +233,30 @@ class DatabaseSource(Source):
                     os.remove(path)
             raise
 
-    def _reads(self, target: DatabaseSource) -> bool:
-        here, there = self._identity(), target._identity()
+    def reads_table(self, target: DatabaseSource) -> bool:
+        """Whether replacing the target could take away rows that this source reads."""
+        here, there = self.identity(), target.identity()
         if here is not None and (self.dialect is not target.dialect or there not in (here, None)):
             return False
-        own, other = ([part.lower() for part in side._subject.table] for side in (self, target))
-        if (shared := min(len(own), len(other))) and own[-shared:] == other[-shared:]:
-            return True
-        views = [(name.lower(), names_in(sql)) for name, sql in target._views()]
-        names = names_in(self._subject.query)
-        while (
-            more := {n for view, used in views if view in names or [view] == own[-1:] for n in used} - names
-        ):
-            names |= more
-        return other[-1] in names
+        dropped = target.tables_dropped()
+        return any(_may_be_same(own, other) for own in self._tables_read() for other in dropped)
+
+    def _tables_read(self) -> list[tuple[str, ...]]:
+        names = names_used(self._lineage()[1 if self.subject.table else 0 :])
+        return [self.subject.table, *((name,) for name in names)]
+
+    def tables_dropped(self) -> list[tuple[str, ...]]:
+        """The tables that go when this one is replaced, each by the parts of its name."""
+        return [self.subject.table]
 
 
-def is_ordered(query: str) -> bool:
-    """Whether an engine that scans a table in its stored order gives this query's rows in one order."""
-    shuffles = re.search(
-        r"\b(join|group|distinct|union|except|intersect|sample|over)\b", query, re.IGNORECASE
-    )
-    return not shuffles or is_sorted(query)
+def _may_be_same(one: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether two names agree in as many of their last parts as both have."""
+    return bool(one) and all(a.lower() == b.lower() for a, b in zip(one[::-1], other[::-1], strict=False))
 
 
-def is_sorted(query: str) -> bool:
-    return bool(re.search(r"\border\s+by\b[^()]*(\([^()]*\)[^()]*)*$", query, re.IGNORECASE))
+def lost_times(column: str, dtype: pl.DataType) -> str:
+    """The condition for a date or time that DuckDB and PostgreSQL allow and Polars does not."""
+    if dtype in (pl.Date, pl.Datetime):
+        return f"NOT isfinite({column}) OR abs(extract(year FROM {column})) > 200000"
+    return f"extract(hour FROM {column}) = 24" if dtype == pl.Time else ""

@@ -8,13 +8,14 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
 from bigreg.errors import DataError, first_line, printable, quoted
-from bigreg.sources.base import Source
+from bigreg.sources.database.lineage import Definitions, is_sorted
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
+from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
 from bigreg.sql.dialects import SQLITE
 
@@ -23,7 +24,7 @@ FETCHED_VALUES = 400_000
 
 
 class SqliteSource(DatabaseSource):
-    """The first rows decide a column's type, and every value that is read is held to it."""
+    """A table or query in a SQLite file. The first rows decide a column's type, which the rest must fit."""
 
     dialect = SQLITE
     widest_summed = 6
@@ -31,7 +32,6 @@ class SqliteSource(DatabaseSource):
 
     def __init__(self, file: File, subject: Subject) -> None:
         super().__init__(subject, file.name, [file])
-        self._resolved: frozenset[str] = frozenset()
 
     @contextmanager
     def _connected(self, verb: str = "read") -> Iterator[sqlite3.Connection]:
@@ -50,41 +50,40 @@ class SqliteSource(DatabaseSource):
     @property
     def _relation(self) -> str:
         # An index that covers the columns would give the rows in its own order.
-        return super()._relation + (" NOT INDEXED" if self._subject.table else "")
+        return super()._relation + (" NOT INDEXED" if self.subject.table else "")
 
     def _describe(self) -> dict[str, Stored]:
         columns = {}
         with self._connected() as connection:
-            cursor = connection.execute(f"SELECT * FROM {self._relation} LIMIT {SAMPLE_ROWS}")
-            rows = cursor.fetchall()
+            cursor = _executed(connection, f"SELECT * FROM {self._relation} LIMIT {SAMPLE_ROWS}")
+            rows = interruptible(cursor.fetchall, connection.interrupt)
             for position, (name, *_) in enumerate(cursor.description):
                 column = SQLITE.identifier(name)
                 values = [row[position] for row in rows if row[position] not in (None, "")]
                 if not values and len(rows) == SAMPLE_ROWS:
                     later = f"SELECT {column} FROM {self._relation} WHERE {column} <> '' LIMIT {SAMPLE_ROWS}"
-                    values = [value for (value,) in connection.execute(later)]
+                    values = [value for (value,) in _fetched(connection, later)]
                 columns[name] = _stored(column, _apparent_type(values))
         return columns
 
-    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        resolved = self._with({name: _stored(SQLITE.identifier(name), pl.String()) for name in text})
-        resolved._resolved = self._resolved.union(columns)
-        return resolved
+    def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Self:
+        texts = {name: _stored(SQLITE.identifier(name), pl.String()) for name in text}
+        return self._with(columns=self.columns | texts, _used=self._used.union(columns))
 
-    def with_lossless_types(self) -> Source:
+    def with_lossless_types(self) -> Self:
         numeric = [name for name, column in self.columns.items() if column.dtype.is_numeric()]
         kinds = [f"group_concat(DISTINCT typeof({self.columns[name].read}))" for name in numeric]
         with self._connected() as connection:
-            found = connection.execute(
-                f"SELECT {', '.join([*kinds, 'count(*)'])} FROM {self._relation}"
-            ).fetchone()
+            (found,) = _fetched(connection, f"SELECT {', '.join(kinds) or 'count(*)'} FROM {self._relation}")
         changes: dict[str, pl.DataType] = {}
         for name, held in zip(numeric, found, strict=False):
             if (seen := set((held or "").split(",")) - {"null"}) == {"integer"}:
                 changes[name] = pl.Int64()
-            elif name not in self._resolved:
+            elif name not in self._used:
                 changes[name] = pl.String() if seen & {"text", "blob"} else pl.Float64()
-        return self._with({name: _stored(SQLITE.identifier(name), dtype) for name, dtype in changes.items()})
+        return self._retyped(
+            {name: _stored(SQLITE.identifier(name), dtype) for name, dtype in changes.items()}
+        )
 
     def number(self, name: str) -> str:
         """Text counts as infinite, so that the sums are seen to be unusable."""
@@ -98,8 +97,9 @@ class SqliteSource(DatabaseSource):
 
     def run(self, select: Select) -> Iterator[pl.DataFrame]:
         with self._connected() as connection:
-            cursor = connection.execute(self._text(select))
-            while rows := cursor.fetchmany(max(FETCHED_VALUES // len(select.items), 256)):
+            cursor = _executed(connection, self._text(select))
+            size = max(FETCHED_VALUES // len(select.items), 256)
+            while rows := interruptible(lambda: cursor.fetchmany(size), connection.interrupt):
                 columns = zip(select.schema.items(), zip(*rows, strict=True), strict=True)
                 yield pl.DataFrame([self._series(name, dtype, values) for (name, dtype), values in columns])
 
@@ -120,32 +120,52 @@ class SqliteSource(DatabaseSource):
             return False
         with self._connected() as connection:
             lookup = "SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE"
-            return bool(connection.execute(lookup, self._subject.table[-1:]).fetchall())
+            return bool(connection.execute(lookup, self.subject.table[-1:]).fetchall())
 
-    def _identity(self) -> Hashable:
+    def identity(self) -> Hashable:
         return os.path.realpath(self.files[0].path)
 
-    def _views(self) -> list[tuple[str, str]]:
+    def _is_ordered_unsorted(self) -> bool:
+        """NOT INDEXED holds only for a table. A view or a query may use another index on each pass."""
+        return bool(self.subject.table) and all(map(is_sorted, self._lineage()[1:2]))
+
+    def _definitions(self) -> Definitions:
         with self._connected() as connection:
             return connection.execute("SELECT name, sql FROM sqlite_master WHERE type = 'view'").fetchall()
 
     def _store(self, parquet: str) -> None:
-        rows, table = pl.scan_parquet(parquet), SQLITE.table(self._subject.table)
+        rows, table = pl.scan_parquet(parquet), SQLITE.table(self.subject.table)
         schema = rows.collect_schema()
         types = {name: _column_type(name, dtype) for name, dtype in schema.items()}
+        # NUMERIC would round a decimal to 15 digits.
+        for position, (name, dtype) in enumerate(schema.items()):
+            if dtype.is_decimal():
+                digits = (
+                    pl.nth(position).cast(pl.String).str.replace_all(r"\.0*$|[-.]", "").str.strip_chars("0")
+                )
+                if rows.select((digits.str.len_bytes() > 15).any()).collect(engine="streaming").item():
+                    types[name] = "TEXT"
         definitions = ", ".join(f"{SQLITE.identifier(name)} {kind}" for name, kind in types.items())
         as_text = [
             pl.nth(i).cast(pl.String) for i, kind in enumerate(types.values()) if kind in ("TEXT", "NUMERIC")
         ]
         with self._connected("write") as connection:
             connection.execute("BEGIN IMMEDIATE")
-            if self._subject.replace:
+            if self.subject.replace:
                 connection.execute(f"DROP TABLE IF EXISTS {table}")
             connection.execute(f"CREATE TABLE {table} ({definitions})")
             insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
             for batch in rows.collect_batches():
                 connection.executemany(insert, batch.with_columns(as_text).iter_rows())
             connection.execute("COMMIT")
+
+
+def _executed(connection: sqlite3.Connection, query: str) -> sqlite3.Cursor:
+    return interruptible(lambda: connection.execute(query), connection.interrupt)
+
+
+def _fetched(connection: sqlite3.Connection, query: str) -> list[Any]:
+    return interruptible(lambda: connection.execute(query).fetchall(), connection.interrupt)
 
 
 def _apparent_type(values: Sequence[Any]) -> pl.DataType:
