@@ -80,7 +80,7 @@ class Augmented(Generic[B]):
             return widened.map(lambda block: self._columns(block, names))
 
         shown = {name: dtype for name, dtype in scan.source.schema.items() if name not in scan.source.hidden}
-        return lazy_frame(batches, pl.Schema(shown | dict.fromkeys(self.names, pl.Float64())))
+        return lazy_frame(batches, pl.Schema(shown | dict.fromkeys(self.names, pl.Float64())), scan.source)
 
 
 def augmented(rescan: Rescan[Scorable], outputs: Mapping[str, Output]) -> Augmented[RowVariables]:

@@ -82,7 +82,7 @@ class PandasSource(Source):
         self._used: frozenset[str] = frozenset()
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Source:
-        return self._with(_used=self._used.union(columns))
+        return self._replaced(_used=self._used.union(columns))
 
     def with_lossless_types(self) -> Source:
         """Unused columns that no Polars type can hold, such as a mix of numbers and words, become text."""
@@ -92,7 +92,7 @@ class PandasSource(Source):
             if name not in self._used and column.dtype.kind in "Oc" and not self._is_convertible(name):
                 frame.isetitem(position, column.astype(object).map(str, na_action="ignore").astype("string"))
                 schema[name] = pl.String()
-        return self._with(_frame=frame, schema=schema)
+        return self._replaced(_frame=frame, schema=schema)
 
     def _is_convertible(self, name: str) -> bool:
         try:

@@ -82,7 +82,7 @@ class SparkSource(DistributedSource):
         with self._running():
             frame = self._frame.withColumn(CHOSEN, functions.expr(sql))
             schema = pl.Schema({**self._schema, CHOSEN: _dtype(frame.schema[CHOSEN].dataType)})
-        return self._with(_frame=frame, _schema=schema, hidden=(CHOSEN,)), pl.col(CHOSEN)
+        return self._replaced(_frame=frame, _schema=schema, hidden=(CHOSEN,)), pl.col(CHOSEN)
 
     def condition_columns(self, sql: str) -> list[str]:
         return columns_named_in(sql, self._schema)

@@ -81,7 +81,10 @@ def test_long_numeric_ids_stay_distinct(postgresql, pushdown):
         *((engine, "'infinity'::timestamp", "infinity") for engine in ("duckdb", "postgresql")),
         *((engine, "'-infinity'::date", "-infinity") for engine in ("duckdb", "postgresql")),
         *((engine, "'24:00:00'::time", "24:00:00") for engine in ("duckdb", "postgresql")),
-        *((engine, "'290000-01-01'::timestamp", "290000-01-01 00:00:00") for engine in ("duckdb", "postgresql")),
+        *(
+            (engine, "'290000-01-01'::timestamp", "290000-01-01 00:00:00")
+            for engine in ("duckdb", "postgresql")
+        ),
         ("duckdb", "'infinity'::timestamp_s", "infinity"),
         ("duckdb", f"{2**128 - 1}::uhugeint", str(2**128 - 1)),
         ("postgresql", "1e50 + 0.1", f"{10**50}.1"),

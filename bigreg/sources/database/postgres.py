@@ -95,7 +95,7 @@ class PostgresSource(DatabaseSource):
         """A numeric is read as a float, unless its first rows hold whole numbers too long for one."""
         exact = self._exact(columns, f"(SELECT * FROM {self._relation} LIMIT {SAMPLE_ROWS}) AS t", 2**53)
         whole = {name: column for name, column in exact.items() if column.dtype == pl.Decimal(38, 0)}
-        return self._with(columns=self.columns | whole, _used=self._used.union(columns))
+        return self._replaced(columns=self.columns | whole, _used=self._used.union(columns))
 
     def with_lossless_types(self) -> Self:
         """A numeric is a decimal if one can hold it, and otherwise text, unless the model uses it."""

@@ -157,10 +157,10 @@ class DatabaseSource(Source):
         return pl.concat(list(self.run(select)) or [pl.DataFrame(schema=select.schema)])
 
     def _retyped(self, columns: Mapping[str, Stored]) -> Self:
-        return self._with(columns={**self.columns, **columns})
+        return self._replaced(columns={**self.columns, **columns})
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Self:
-        return self._with(_used=self._used.union(columns))
+        return self._replaced(_used=self._used.union(columns))
 
     def with_lossless_types(self) -> Self:
         """An unused column becomes text if it has a value that its type would lose, such as infinity."""

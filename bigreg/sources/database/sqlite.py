@@ -68,7 +68,7 @@ class SqliteSource(DatabaseSource):
 
     def resolve_types(self, columns: Collection[str], text: Collection[str] = ()) -> Self:
         texts = {name: _stored(SQLITE.identifier(name), pl.String()) for name in text}
-        return self._with(columns=self.columns | texts, _used=self._used.union(columns))
+        return self._replaced(columns=self.columns | texts, _used=self._used.union(columns))
 
     def with_lossless_types(self) -> Self:
         numeric = [name for name, column in self.columns.items() if column.dtype.is_numeric()]
