@@ -67,6 +67,16 @@ def test_a_view_has_no_assured_order(database):
     assert br.query(database.address, f"SELECT * FROM {name}_over ORDER BY a").ordered
 
 
+def test_an_index_reorders_no_sqlite_table_and_a_view_says_that_it_may(tmp_path):
+    database = Database("sqlite", tmp_path / "t.sqlite")
+    database.load(DATA, "t")
+    database.run("CREATE INDEX covering ON t (a, y)", "CREATE VIEW v AS SELECT y, a FROM t")
+    table, view = (br.fit(br.table(database.address, name), "y ~ a") for name in "tv")
+    expected = br.fit(DATA, "y ~ a").diagnose().durbin_watson
+    assert table.diagnose().durbin_watson == pytest.approx(expected, rel=1e-10)
+    assert ["ORDER BY" in " ".join(fit.notes) for fit in (table, view)] == [False, True]
+
+
 @pytest.mark.parametrize("pushdown", [False, True])
 def test_long_numeric_ids_stay_distinct(postgresql, pushdown):
     source = br.query(postgresql.address, ROWS.format("12345678901234567890 + i % 4"))
@@ -118,8 +128,9 @@ def test_an_underflow_in_postgresql_is_streamed(postgresql):
 
 @pytest.mark.parametrize("in_a_sink", [False, True])
 def test_ctrl_c_stops_an_endless_query(database, in_a_sink, tmp_path):
-    endless = "WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i FROM r) SELECT 1.0 * max(i) AS a FROM r"
-    source = br.query(database.address, endless.replace("1.0 * max(i)", "max(i) AS y, min(i)"))
+    endless = "WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i FROM r)"
+    rows = f"SELECT max(i) AS y, min(i) AS a FROM r, {database.load(DATA.head(1))}"
+    source = br.query(database.address, f"{endless} {rows}")
     fit = br.fit(DATA, "y ~ a")
     (tmp_path / "out").mkdir()
     write = lambda: fit.write(tmp_path / "out/t.csv", source=source, held_out=True)  # noqa: E731

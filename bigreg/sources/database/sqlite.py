@@ -129,6 +129,15 @@ class SqliteSource(DatabaseSource):
         """NOT INDEXED holds only for a table. A view or a query may use another index on each pass."""
         return bool(self.subject.table) and all(map(is_sorted, self._lineage()[1:2]))
 
+    @property
+    def notes(self) -> Sequence[str]:
+        if self.ordered:
+            return ()
+        return (
+            "SQLite may give the rows of a view or a query in the order of an index. "
+            "For Durbin-Watson and row numbers, use br.query with ORDER BY.",
+        )
+
     def _definitions(self) -> Definitions:
         with self._connected() as connection:
             return connection.execute("SELECT name, sql FROM sqlite_master WHERE type = 'view'").fetchall()
