@@ -1,1 +1,1 @@
-"""Anything → a schema and batches. Knows no statistics."""
+"""Reads any kind of data as a schema and batches of rows. It knows no statistics."""

@@ -1,4 +1,4 @@
-"""Arrow columns of a type that Polars lacks → a type that holds the same values."""
+"""Recasts Arrow columns of a type that Polars lacks to a type that holds the same values."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from pyarrow import types
 
 
 def for_polars(table: Any) -> Any:
-    """A table or record batch in which each such column is recast, or else is text."""
+    """The table or record batch with each column of a type that Polars lacks recast, or else as text."""
     for position, field in enumerate(table.schema):
         if _is_foreign(field.type):
             table = table.set_column(position, field.name, _converted(table.column(position)))

@@ -163,7 +163,7 @@ def require_distinct(columns: Iterable[str], source: str) -> None:
 
 
 def conformed(frame: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
-    """Columns in the schema's order → columns with its names and types."""
+    """Give columns that are in the schema's order its names and types."""
     pairs = zip(frame, schema.items(), strict=True)
     return pl.DataFrame({name: c if c.dtype == dtype else c.cast(dtype) for c, (name, dtype) in pairs})
 

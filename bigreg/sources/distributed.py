@@ -13,7 +13,10 @@ Partition = Iterable[pl.DataFrame]
 
 
 class DistributedSource(Source):
-    """`work` gets a partition's batches and the number of its first row. It is pickled."""
+    """A source, such as Spark's, that runs a function on each partition where its rows are.
+
+    That function, `work`, is pickled. It gets a partition's batches and the number of its first row.
+    """
 
     ordered = False
 

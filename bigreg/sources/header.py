@@ -1,4 +1,4 @@
-"""The first rows of a sheet or a text file → which of them names the columns."""
+"""Finds which of the first rows of a sheet or a text file names the columns."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The values under one JSON key → the type of a column."""
+"""Decides the type of a column from the values under one JSON key."""
 
 import json
 import math
@@ -63,6 +63,7 @@ class Verdict:
 
     @property
     def is_nested(self) -> bool:
+        """Whether the key is barred from a model for holding lists or objects."""
         return Kind.NESTED in self.misfits
 
 

@@ -15,6 +15,7 @@ class Notes:
         return iter(list(self._is_due))
 
     def add(self, text: str) -> None:
+        """Add a note, unless it is there already."""
         self._is_due.setdefault(text, False)
 
     def add_warning(self, text: str) -> None:

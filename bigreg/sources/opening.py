@@ -1,4 +1,4 @@
-"""Whatever a user passes as the data → a Source."""
+"""Opens whatever a user passes as the data, as a `Source`."""
 
 import importlib
 import os

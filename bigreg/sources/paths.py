@@ -1,4 +1,4 @@
-"""A path, glob, folder or list of them → files."""
+"""Finds the files that a path, a glob, a folder or a list of them stands for."""
 
 import os
 import posixpath

@@ -61,6 +61,7 @@ class Store:
 
     @cached_property
     def system(self) -> Any:
+        """The pyarrow file system for these settings."""
         # Writes in the background would queue the whole file in memory.
         return fs.S3FileSystem(**self._settings, background_writes=False)
 
@@ -112,7 +113,7 @@ class ObjectFile(File):
         return info.size, info.mtime_ns
 
     def is_same(self, other: File) -> bool:
-        """Whatever the endpoints, as one store has many addresses."""
+        """Whether both have the same bucket and key. Endpoints are ignored, as a store has many addresses."""
         return isinstance(other, ObjectFile) and self.path == other.path
 
     @cached_property

@@ -34,9 +34,11 @@ class File:
 
     @classmethod
     def at(cls, path: str | os.PathLike[str], folders: tuple[str, ...] = ()) -> "File":
+        """The file at a path as a user wrote it, which may be relative or start with `~`."""
         return cls(os.path.abspath(os.path.expanduser(path)), printable(os.fspath(path)), folders)
 
     def open(self) -> BinaryIO:
+        """Open it to read bytes. A failure is a DataError."""
         try:
             return open(self.path, "rb")
         except OSError as error:
@@ -44,14 +46,15 @@ class File:
 
     @cached_property
     def local_path(self) -> str:
-        """For a library that reads only from a disk."""
+        """A path on disk that has its content, for a library that reads only from there."""
         return self.path
 
     def size(self) -> int:
+        """Its size in bytes."""
         return os.path.getsize(self.path)
 
     def stamp(self) -> Hashable:
-        """Changes when the file does; None once it is gone."""
+        """A value that changes when the file does; None once it is gone."""
         try:
             status = os.stat(self.path)
         except OSError:
@@ -59,6 +62,7 @@ class File:
         return status.st_size, status.st_mtime_ns
 
     def is_same(self, other: "File") -> bool:
+        """Whether both are one file, under whatever names or links."""
         try:
             return other.is_local and os.path.samefile(self.path, other.path)
         except OSError:

@@ -27,6 +27,7 @@ class Tree(ABC):
         """The file at a path. `folders` are those above it that may name partitions."""
 
     def absolute(self, path: str) -> str:
+        """The path in a form that does not depend on the working folder."""
         return path
 
     def resolved(self, path: str) -> str:

@@ -1,4 +1,4 @@
-"""Batches → a lazy frame, and a lazy frame → a file, all or nothing."""
+"""Makes a lazy frame of batches, and writes a lazy frame to a file, all or nothing."""
 
 import os
 import threading

@@ -1,4 +1,4 @@
-"""The groups that a database summed → the totals that streaming would have given."""
+"""Assembles the groups that a database summed into the totals that streaming would have given."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ class UnusableRows(BigregError):
 
 
 class Assembly:
+    """Turns the rows of a `SumQuery` into moments, by the plan's rules for missing values and folds."""
+
     def __init__(self, plan: Plan, shift: Floats) -> None:
         self._plan, self._shift = plan, shift
         self._layout = Layout(plan.design)
@@ -40,6 +42,7 @@ class Assembly:
         """Whether a combination of columns was no more than rounding, and was taken as 0."""
 
     def totals(self, groups: Sequence[Group]) -> FoldSums:
+        """The sums of all the groups. It raises UnusableRows if a chosen row has a value that is unusable."""
         chosen = [group for group in groups if group.chosen]
         fitted = self._complete(chosen)
         if not all(group.usable for group in chosen):
@@ -161,6 +164,7 @@ def _rounding(rows: int) -> float:
 
 
 def ranges(groups: Sequence[Group]) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each column, over all the groups."""
     return np.min([group.minimum for group in groups], axis=0), np.max(
         [group.maximum for group in groups], axis=0
     )

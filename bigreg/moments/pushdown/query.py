@@ -44,6 +44,8 @@ class Group(NamedTuple):
 
 
 class SumQuery:
+    """The aggregate SELECT by which a database computes the moments of a plan."""
+
     def __init__(self, plan: Plan, source: DatabaseSource, shift: Floats) -> None:
         self._plan, self._source, self._shift = plan, source, shift
         self._compiler = Compiler(source.dialect)
@@ -111,6 +113,7 @@ class SumQuery:
             yield from (sql("sum({0} * {1})", left, right) for right in shifted[j:])
 
     def run(self) -> list[Group]:
+        """Run the query, and read the sums of each group of rows that it gives."""
         frame = self._source.gathered(self.select)
         keys = frame.columns[: self.select.groups]
         # A fixed order of the groups gives the same rounding each time.

@@ -1,4 +1,4 @@
-"""Delimited text, as people save it: bytes → lines → rows → typed columns."""
+"""Reads delimited text as people save it: from bytes to lines, to rows, and to typed columns."""
 
 from bigreg.sources.csv.options import CsvOptions
 from bigreg.sources.csv.source import CsvSource, csv

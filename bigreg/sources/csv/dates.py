@@ -1,4 +1,4 @@
-"""Text → dates and times, so that none of them passes for a category."""
+"""Reads dates and times from text, so that none of them passes for a category."""
 
 import polars as pl
 

@@ -1,4 +1,4 @@
-"""A file, compressed or not and in any encoding → chunks of whole lines in UTF-8."""
+"""Reads a file, compressed or not and in any encoding, as chunks of whole lines in UTF-8."""
 
 import codecs
 import gzip
@@ -58,6 +58,7 @@ def text_chunks(file: File, encoding: str | None, size: int, note: Note) -> Iter
 
 
 def is_compressed(file: File) -> bool:
+    """Whether the file's first bytes are those of gzip or Zstandard."""
     with file.open() as stream:
         return stream.read(4).startswith((GZIP, *ZSTD))
 

@@ -1,4 +1,4 @@
-"""The first lines of a file → its separator, its header, and where its rows start."""
+"""Detects from the first lines of a file its separator, its header, and where its rows start."""
 
 import csv
 import io

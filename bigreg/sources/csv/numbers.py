@@ -1,4 +1,4 @@
-"""Text → numbers, however they are spelt."""
+"""Reads numbers from text, however they are spelt."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Blocks of rows → typed columns, in order."""
+"""Parses blocks of rows into typed columns, in order."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping

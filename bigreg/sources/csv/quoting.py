@@ -1,4 +1,4 @@
-"""Quotation marks as people type them → as RFC 4180 has them, which is all that Polars reads safely."""
+"""Rewrites quotation marks as RFC 4180 has them, which is the only way that Polars reads safely."""
 
 import re
 
@@ -65,7 +65,7 @@ def regularised(data: bytes, separator: str, first_line: int, name: str) -> byte
 
 
 def single_spaced(data: bytes) -> bytes:
-    """Columns lined up with spaces → one space between fields."""
+    """The lines of columns that are lined up with spaces, with just one space between fields."""
     if b'"' not in data:
         return b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
     spaces = re.compile(rb'((?<![^ \n])(?:%s|"[^"]*+\Z))|^ ++| ++(?=\r?$)|( ) ++' % QUOTED, re.MULTILINE)

@@ -1,4 +1,4 @@
-"""Chunks of lines → blocks of whole rows, each row checked to have every field.
+"""Joins chunks of lines into blocks of whole rows, and checks that each row has every field.
 
 Polars pads a short row with nulls, and overlooks a long one when it reads only some columns.
 """

@@ -33,6 +33,7 @@ class Tally:
         np.cumsum(np.bitwise_count(self._words), dtype=np.int32, out=self._totals[1:])
 
     def before(self, positions: Positions) -> Positions:
+        """The number of marked bytes before each of these positions."""
         words = positions >> 6
         lower_bits = (np.uint64(1) << (positions & 63).astype(np.uint64)) - np.uint64(1)
         return np.add(self._totals[words], np.bitwise_count(self._words[words] & lower_bits), dtype=np.intp)

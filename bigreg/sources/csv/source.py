@@ -49,6 +49,7 @@ def csv(
     """A CSV file, glob, folder or list of them. Whatever is not stated here is detected.
 
     Args:
+        path: The file, glob, folder or list, on disk or at an s3:// address.
         separator: The character between fields. A space stands for any run of spaces.
         decimal: The decimal mark, "." or ",".
         thousands: The mark between groups of digits.
@@ -58,6 +59,15 @@ def csv(
         null_values: More spellings of a missing value. In text columns they replace the usual ones.
         types: `float`, `int`, `str` or `bool` for some columns, as in `{"zip": str}`.
         storage_options: The keys, region and endpoint for an s3:// path.
+
+    Returns:
+        A source, to pass to any verb in place of the path.
+
+    Example:
+        >>> import bigreg as br
+        >>> trees = br.csv("data/trees.csv", separator=",", null_values=["-99"])
+        >>> br.fit(trees, "volume ~ girth").stats.rows_used
+        31
     """
     options = CsvOptions(
         separator=separator,

@@ -40,7 +40,7 @@ class Plain:
 
 
 class Table:
-    """A file, opened for one pass."""
+    """One CSV file, opened for one pass, with its dialect and its blocks of rows."""
 
     def __init__(
         self, file: File, options: CsvOptions, notes: Notes, known_sums: dict[Hashable, list[bool]]
@@ -66,6 +66,7 @@ class Table:
         return head, chain([head], chunks)
 
     def note(self, text: str) -> None:
+        """Add to the source's notes on how it was read."""
         self.notes.add(text)
 
     def blocks(self) -> Iterator[Block]:
@@ -184,7 +185,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Cells:
-    """One column of a block."""
+    """The values of one column in a block, with their line numbers for error messages."""
 
     name: str
     values: pl.Series

@@ -51,6 +51,7 @@ class ClosingRow:
 
     @property
     def label(self) -> str:
+        """The first field that holds words, such as "Total", or an empty text if none does."""
         return self.fields[texts[0]] if (texts := self.texts) else ""
 
     def printed(self, position: int, decimal: str) -> tuple[float, float] | None:
@@ -67,6 +68,7 @@ class ClosingRow:
         return list(filter(self.holds_number, range(len(self.fields))))
 
     def holds_number(self, position: int) -> bool:
+        """Whether a field reads as a number with either decimal mark."""
         return any(self.printed(position, mark) for mark in OTHER_MARK)
 
     def is_half_of(self, position: int, total: float, rows: int) -> bool:

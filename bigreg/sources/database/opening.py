@@ -17,15 +17,43 @@ from bigreg.sql.dialects import TableName, table_parts
 def table(database: Any, name: TableName, *, replace: bool = False) -> Source:
     """A table or view, to read or for `Fit.write` to create.
 
-    `database` is a DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI. `name` may start with
-    a schema, as in "shop.sales". `replace=True` lets a write take the place of a table of that name.
+    Args:
+        database: A DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI.
+        name: The table's name, which may start with a schema, as in "shop.sales". For a name that holds a
+            dot, list the parts, as in ("main", "a.b").
+        replace: Whether a write may take the place of a table of that name.
+
+    Returns:
+        A source for any verb, which is also a target for `Fit.write`.
+
+    Example:
+        >>> import bigreg as br
+        >>> import duckdb
+        >>> database = duckdb.connect().execute("CREATE TABLE trees AS FROM 'data/trees.csv'")
+        >>> br.fit(br.table(database, "trees"), "volume ~ girth").stats.rows_used
+        31
     """
     return _opened(database, Subject(table=table_parts(name), replace=replace))
 
 
 @checked
 def query(database: Any, sql: str) -> Source:
-    """The rows of a SELECT, which runs once for each pass. `database` is as for `table`."""
+    """The rows of a SELECT, which runs once for each pass.
+
+    Args:
+        database: A DuckDB connection, a DuckDB or SQLite file, or a postgresql:// URI.
+        sql: The SELECT. It is run as written, so do not build it from untrusted text.
+
+    Returns:
+        A source for any verb.
+
+    Example:
+        >>> import bigreg as br
+        >>> import duckdb
+        >>> tall = br.query(duckdb.connect(), "SELECT * FROM 'data/trees.csv' WHERE height > 80")
+        >>> br.fit(tall, "volume ~ girth").stats.rows_used
+        7
+    """
     if not isinstance(sql, str) or not (text := _without_ending(sql)):
         raise DataError('a query is text, as in "SELECT * FROM sales".')
     return _opened(database, Subject(query=text))

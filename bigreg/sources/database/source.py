@@ -55,6 +55,7 @@ class Select(NamedTuple):
 
     @property
     def select_list(self) -> str:
+        """The items as SQL, each under a name made from its position."""
         return ", ".join(f"{item} AS _bigreg_item_{i}" for i, item in enumerate(self.items))
 
 
@@ -91,7 +92,7 @@ class DatabaseSource(Source):
 
     @abstractmethod
     def identity(self) -> Hashable:
-        """The same however the database is addressed; None if that cannot be told."""
+        """What identifies the database however it is addressed; None if that cannot be told."""
 
     @abstractmethod
     def _definitions(self) -> Definitions:
@@ -103,6 +104,7 @@ class DatabaseSource(Source):
 
     @cached_property
     def columns(self) -> dict[str, Stored]:
+        """How each column is read, by its name."""
         return self._describe()
 
     @property
@@ -146,6 +148,7 @@ class DatabaseSource(Source):
         return self.dialect.as_text(column.read) if column.dtype == pl.String else column.read
 
     def selecting(self, columns: Sequence[str], limit: int | None = None) -> Select:
+        """The query for these columns, of all the rows or of at most `limit`."""
         schema = pl.Schema({name: self.columns[name].dtype for name in columns})
         return Select([self.columns[name].read for name in columns], schema, limit=limit)
 
@@ -187,7 +190,7 @@ class DatabaseSource(Source):
         return columns_named_in(sql, self.columns)
 
     def fingerprint(self) -> None:
-        """A write to any other table changes the file too, so its time proves nothing."""
+        """A value that ignores the file's time, as a write to any other table changes that too."""
 
     def may_have_changed(self) -> bool:
         return self._file_stamps() != self._stamps
