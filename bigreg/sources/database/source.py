@@ -190,7 +190,7 @@ class DatabaseSource(Source):
         return columns_named_in(sql, self.columns)
 
     def fingerprint(self) -> None:
-        """A value that ignores the file's time, as a write to any other table changes that too."""
+        """None, as a write to any other table changes the file too, so that its time proves nothing."""
 
     def may_have_changed(self) -> bool:
         return self._file_stamps() != self._stamps
