@@ -140,3 +140,15 @@ def test_ctrl_c_leaves_no_traceback_and_no_file():
 def test_one_output_does_not_overwrite_another():
     done = run("fit", COMPUTERS, FORMULA, "--save", "out.csv", "--residuals", "./out.csv", status=2)
     assert "of their own" in done.stderr
+
+
+@pytest.mark.parametrize(("flags", "expected"), [((), "'=1+1"), (("--no-escape-formulas",), "=1+1")])
+def test_formulas_are_escaped_unless_the_flag_says_not(flags, expected):
+    sample(30).with_columns(remark=pl.lit("=1+1")).write_csv("t.csv")
+    for command in (
+        ("fit", "t.csv", "y ~ a", "--save", "m.json", "--residuals"),
+        ("predict", "m.json", "t.csv", "-o"),
+    ):
+        done = run(*command, "out.csv", *flags)
+        assert pl.read_csv("out.csv")["remark"].to_list() == [expected] * 30
+        assert ("--no-escape-formulas" in done.stderr) == (not flags)

@@ -38,6 +38,8 @@ ROUTES = {
     "parquet views": lambda _: br.table(in_duckdb(VIEW, "CREATE VIEW w AS FROM v"), "w"),
     "parquet relation": lambda _: in_duckdb(VIEW).view("v").filter("a < 99"),
     "parquet macro": lambda _: br.query(in_duckdb(MACRO), "FROM m(2)"),
+    "parquet macro relation": lambda _: in_duckdb(MACRO).sql("FROM m(2)"),
+    "parquet predictions": lambda _: br.fit(DATA, "y ~ a").predict("d/2.parquet").select("y", "a"),
     "parquet variable": lambda _: br.query(
         in_duckdb("SET VARIABLE p = 'd/2.parquet'"), "FROM read_parquet(getvariable('p'))"
     ),

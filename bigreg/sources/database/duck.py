@@ -170,8 +170,8 @@ class DuckSource(DatabaseSource):
     def _paths_opened(self) -> list[str]:
         """The files that the query reads. DuckDB names them only in the profile of a run."""
         with self._connected() as connection:
-            explain = f"EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM {self._relation}"
-            profile = self._call(connection, lambda: connection.execute(explain).fetchall()[0][1])
+            rows, explain = self._rows(connection), "EXPLAIN (ANALYZE, FORMAT JSON) FROM _bigreg_rows"
+            profile = self._call(connection, lambda: rows.query("_bigreg_rows", explain).fetchall()[0][1])
         lists = re.findall(r'(?i)"filename[^"]*":\s*("(?:[^"\\]|\\.)*")', profile)
         return [path for text in lists for path in json.loads(text).split(", ")]
 
@@ -200,9 +200,6 @@ class RelationSource(DuckSource):
             if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-
-    def _paths_opened(self) -> list[str]:
-        return []
 
 
 def _files_in(query: str) -> list[File]:
