@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+CORE := tests/published/test_teaching.py tests/sources/test_sources.py tests/sources/test_formats.py \
+	tests/sources/test_writing.py tests/database/test_scoring.py
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test lowest lint wheel benchmark
 
 demo: .venv/.product
 	$(BIN)/bigreg fit data/computers.csv "price ~ cpu + ram + harddisk + monitor" --method stepwise
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lowest: $(LOWEST)/.test
+	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(CORE)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -32,4 +38,13 @@ $(BIN)/python:
 
 .venv/.test .venv/.benchmark: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[all]" --group $*
+	touch $@
+
+# Each "name>=version" in pyproject.toml becomes name==version. Spark is left out for its size.
+$(LOWEST)/.test: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install -q "pip>=25.1"
+	grep -oE '"[a-z][a-z0-9_-]*>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install -q --no-compile -c $(LOWEST)/bounds.txt \
+		-e ".[delta,formats,postgres]" --group test
 	touch $@

@@ -76,7 +76,7 @@ def known_column(name: str, role: str, columns: Collection[str]) -> str:
 def native_variables(expression: pl.Expr, role: str, schema: pl.Schema) -> list[Variable]:
     """A variable for each output of a Polars expression, which must work on each row alone."""
     outputs, shown = _outputs(expression, role, schema), readable(expression)
-    if not expression.meta.is_row_separable(schema=schema):
+    if not _is_row_separable(expression, schema):
         raise FormulaError(
             f"{role} holds {quoted(shown)}, whose value on a row depends on other rows, so it would "
             "differ from batch to batch. Compute it first, with pl.scan_parquet(...).with_columns(...)."
@@ -98,6 +98,14 @@ def dtype_of(node: Column | Native, schema: pl.Schema) -> pl.DataType:
     if isinstance(node, Column):
         return schema[node.name]
     return _outputs(node.expression, "a term", schema)[node.output]
+
+
+def _is_row_separable(expression: pl.Expr, schema: pl.Schema) -> bool:
+    if hasattr(expression.meta, "is_row_separable"):
+        return expression.meta.is_row_separable(schema=schema)
+    # Older releases tell it by their plans: a limit moves ahead only of what works on each row alone.
+    plan = pl.LazyFrame(schema=schema).with_columns(expression).head(1).explain()
+    return not plan.startswith("SLICE")
 
 
 def _inputs(expression: pl.Expr, schema: pl.Schema) -> tuple[str, ...]:

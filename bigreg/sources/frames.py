@@ -14,13 +14,27 @@ from bigreg.sources.scans import scanned_paths, scans
 from bigreg.sources.storage import File
 
 
+def selected(frame: pl.LazyFrame, columns: Sequence[str]) -> pl.LazyFrame:
+    """These columns of a query. They go by position, as Polars may take a name for a pattern."""
+    empty = pl.DataFrame(schema=frame.collect_schema())
+    return frame.select(cs.by_index([empty.get_column_index(name) for name in columns]))
+
+
+def collected_batches(frame: pl.LazyFrame, **options: Any) -> Iterator[pl.DataFrame]:
+    """The batches of a query, and its error if it fails, where Polars 1.36 would just end them early."""
+    yield from (batches := frame.collect_batches(**options))
+    if query := getattr(batches, "__dict__", {}).get("_fut"):
+        vars(batches)["_fut"] = None
+        query.result()
+
+
 def lazy_batches(frame: pl.LazyFrame, columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
     """Stream columns of a query. Any step after the scan, even a change of order, lets Polars queue rows."""
     wanted = set(columns)
     with reading(name):
         in_place = [column for column in frame.collect_schema() if column in wanted]
         in_place += wanted.difference(in_place)
-        for batch in frame.select(cs.by_name(in_place)).collect_batches(engine="streaming"):
+        for batch in collected_batches(selected(frame, in_place), engine="streaming"):
             yield from batch[list(columns)].iter_slices(batch_rows(len(columns)))
 
 

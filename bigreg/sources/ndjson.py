@@ -150,8 +150,7 @@ class NdjsonSource(Source):
                     if name in frame
                     else self._partitions[name].cast(dtype).new_from_index(chunk.file_index, frame.height)
                     for name, dtype in types.items()
-                ],
-                height=frame.height,
+                ]
             )
 
     def _require_usable(self, columns: Collection[str]) -> None:

@@ -12,6 +12,7 @@ import polars as pl
 from bigreg.sources.ahead import read_ahead
 from bigreg.sources.base import Source, batch_rows, pandas_roles, reading
 from bigreg.sources.columnar import POLARS_ROWS, ColumnarSource
+from bigreg.sources.frames import selected
 from bigreg.sources.storage import File
 
 WIDE = 40
@@ -51,7 +52,7 @@ class ParquetSource(ColumnarSource):
             yield from super()._file_batches(file, columns)
             return
         # Streaming keeps several row groups in hand, which is too much when they are this large.
-        rows = self._scan(file).select(pl.selectors.by_name(columns))
+        rows = selected(self._scan(file), columns)
         spans = zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
         with reading(file.name):
             for group in read_ahead(rows.slice(*span).collect() for span in spans):

@@ -13,7 +13,7 @@ import polars as pl
 from bigreg.sources.storage import File
 
 _SCAN = re.compile(r"SCAN \[(.+?)(, \.\.\. \d+ other sources?)?\]$", re.MULTILINE)
-_SERIALISED_PATH = re.compile(rb"\xa5inner(?:([\xa0-\xbf])|\xd9(.)|\xda(..))", re.DOTALL)
+_SERIALISED_PATH = re.compile(rb"\xa5(?:inner|Local)(?:([\xa0-\xbf])|\xd9(.)|\xda(..))", re.DOTALL)
 
 
 def scanned_paths(frame: pl.LazyFrame) -> list[str]:

@@ -49,7 +49,7 @@ def lazy_frame(
                     return
 
     vars(scan)["bigreg_source"] = source
-    return register_io_source(scan, schema=schema, explain_name="bigreg")
+    return register_io_source(scan, schema=schema)
 
 
 class Writer(NamedTuple):

@@ -15,10 +15,12 @@ import bigreg as br
 from tests.support import sample
 
 DATA = sample(60).select("y", "a")
+# In DuckDB 1.4 a relation does not keep its connection open.
+CONNECTIONS = []
 
 
 def in_duckdb(*statements):
-    connection = duckdb.connect()
+    CONNECTIONS.append(connection := duckdb.connect())
     for statement in statements:
         connection.execute(statement)
     return connection

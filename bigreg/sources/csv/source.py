@@ -273,5 +273,5 @@ class CsvSource(Source):
                 read |= {
                     name: values.new_from_index(index, height) for name, values in self._partitions.items()
                 }
-                yield pl.DataFrame([read[name].alias(name) for name in columns], height=height)
+                yield pl.DataFrame([read[name].alias(name) for name in columns])
             table.check_closing_row(sums, rows)

@@ -93,7 +93,7 @@ class DuckSource(DatabaseSource):
             kinds = dict(zip(rows.columns, rows.types, strict=True))
             require_distinct(map(str.lower, rows.columns), self.name)
             reads = {name: _readable(DUCKDB.identifier(name), kind) for name, kind in kinds.items()}
-            empty = rows.project(", ".join(reads.values())).limit(0).to_arrow_table()
+            empty = rows.project(", ".join(reads.values())).limit(0).arrow().read_all()
             dtypes = pl.DataFrame(empty.rename_columns([str(i) for i in range(len(reads))])).dtypes
             return {
                 name: Stored(
@@ -115,7 +115,7 @@ class DuckSource(DatabaseSource):
                 rows = rows.aggregate(select.select_list, ", ".join(select.items[: select.groups]))
             rows = rows if select.limit is None else rows.limit(select.limit)
             size = batch_rows(len(select.items))
-            with self._call(connection, lambda: rows.to_arrow_reader(size)) as reader:
+            with self._call(connection, lambda: rows.arrow(size)) as reader:
                 while (batch := self._call(connection, lambda: next(reader, None))) is not None:
                     yield conformed(pl.DataFrame(batch), select.schema)
 
@@ -163,12 +163,21 @@ class DuckSource(DatabaseSource):
         if not self._file:
             paths += self._ask("SELECT list(path) FROM duckdb_databases() WHERE path IS NOT NULL") or []
         if any(map(_COMPUTED_PATH.search, texts)):
-            paths += self._paths_opened()
+            if (opened := self._paths_opened()) is None:
+                return True
+            paths += opened
         folders = ["", *self._ask("SELECT current_setting('file_search_path')").split(",")]
         return any(file.is_named_by(os.path.join(folder, path)) for path in paths for folder in set(folders))
 
-    def _paths_opened(self) -> list[str]:
-        """The files that the query reads. DuckDB names them only in the profile of a run."""
+    def _paths_opened(self) -> list[str] | None:
+        """The files that the query reads, or None if they could be any.
+
+        DuckDB 2 names them only in the profile of a run, and DuckDB 1 in the plans that it can serialise.
+        """
+        if duckdb.__version__.startswith("1."):
+            plan = self._ask(f"SELECT json_serialize_plan({DUCKDB.text(f'FROM {self._relation}')})")
+            lists = re.findall(r'"files":(\[(?:"(?:[^"\\]|\\.)*",?)*\])', plan)
+            return [path for text in lists for path in json.loads(text)] or None
         with self._connected() as connection:
             rows, explain = self._rows(connection), "EXPLAIN (ANALYZE, FORMAT JSON) FROM _bigreg_rows"
             profile = self._call(connection, lambda: rows.query("_bigreg_rows", explain).fetchall()[0][1])

@@ -18,6 +18,7 @@ from bigreg.errors import DataError, import_extra, printable
 from bigreg.sources.base import batch_rows, conformed, require_distinct
 from bigreg.sources.database.lineage import Definitions
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, lost_times
+from bigreg.sources.frames import collected_batches
 from bigreg.sources.interrupts import interruptible
 from bigreg.sql.dialects import POSTGRES
 
@@ -180,7 +181,9 @@ class PostgresSource(DatabaseSource):
             return frame.select(casts).to_arrow(compat_level=pl.CompatLevel.oldest())
 
         stopped = threading.Event()
-        frames = itertools.takewhile(lambda _: not stopped.is_set(), rows.collect_batches(chunk_size=20_000))
+        frames = itertools.takewhile(
+            lambda _: not stopped.is_set(), collected_batches(rows, chunk_size=20_000)
+        )
         batches = (part for batch in frames for part in as_arrow(batch).to_batches())
         reader = pa.RecordBatchReader.from_batches(as_arrow(rows.head(0).collect()).schema, batches)
         *places, name = self.subject.table

@@ -15,6 +15,7 @@ import polars as pl
 from bigreg.errors import DataError, first_line, printable, quoted
 from bigreg.sources.database.lineage import Definitions, is_sorted
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
+from bigreg.sources.frames import collected_batches
 from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
 from bigreg.sql.dialects import SQLITE
@@ -164,7 +165,7 @@ class SqliteSource(DatabaseSource):
                 connection.execute(f"DROP TABLE IF EXISTS {table}")
             connection.execute(f"CREATE TABLE {table} ({definitions})")
             insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
-            for batch in rows.collect_batches():
+            for batch in collected_batches(rows):
                 connection.executemany(insert, batch.with_columns(as_text).iter_rows())
             connection.execute("COMMIT")
 

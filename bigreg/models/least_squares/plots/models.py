@@ -98,7 +98,8 @@ def draw_criterion(axes: Axes, model: LeastSquaresFit, name: str) -> None:
         moves = [
             f"{k}: {plain(_move(step.entered, step.removed), 14)}" for k, step in enumerate(model.steps, 1)
         ]
-        axes.set_xticks(steps, moves, rotation=45 if len(steps) <= 10 else 90, rotation_mode="xtick")
+        rotation, alignment = (45, "right") if len(steps) <= 10 else (90, "center")
+        axes.set_xticks(steps, moves, rotation=rotation, horizontalalignment=alignment)
 
 
 def _move(entered: tuple[str, ...], removed: tuple[str, ...]) -> str:
