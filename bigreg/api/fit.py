@@ -15,10 +15,11 @@ from bigreg.formula.expressions import as_list
 from bigreg.models.least_squares import hypotheses, remarks, tables
 from bigreg.models.least_squares.effects import effects
 from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.refinement import refine
 from bigreg.models.least_squares.report import sections
 from bigreg.models.least_squares.residuals.diagnose import Diagnosis, diagnose
 from bigreg.models.least_squares.residuals.pure_error import lack_of_fit
-from bigreg.models.least_squares.saving import dump_model
+from bigreg.models.least_squares.saving import dump_model, version_of
 from bigreg.models.result import Result
 from bigreg.moments import describe
 from bigreg.numerics.arrays import table
@@ -227,6 +228,20 @@ class Fit(Result[LeastSquaresFit]):
             warn(message)
         return Fit(replace(self._model, solution=solution))
 
+    def refine(
+        self,
+        *,
+        source: Any = None,
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> Fit:
+        """The same fit with estimates that are right to the digits that the input holds.
+
+        It reads the rows until the estimates settle, usually twice. Standard errors and sums of squares stay
+        as they were. The result refuses `add`, `drop`, `restrict` and `at_step`, so call those first.
+        """
+        return Fit(refine(Rescan.of(self._model, source, held_out, storage_options)))
+
     def lack_of_fit(
         self,
         *,
@@ -290,7 +305,7 @@ class Fit(Result[LeastSquaresFit]):
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write the fit to a JSON file, whole or not at all. It holds no rows, and `br.load` opens it."""
         content = {"moments": dump_moments(self._model.moments), "fit": dump_model(self._model)}
-        write_archive(self._model.moments.target(path, storage_options), content)
+        write_archive(self._model.moments.target(path, storage_options), content, version_of(self._model))
 
 
 def _flat(terms: Iterable[str | Iterable[str]]) -> list[str]:

@@ -49,6 +49,10 @@ def as_arrays(forms: Collection[Form], size: int) -> tuple[Floats, Floats]:
     return matrix[:, :CONSTANT], matrix[:, CONSTANT]
 
 
+def value_of(form: Form, unknowns: list[Fraction]) -> Fraction:
+    return sum((multiple * (1 if j == CONSTANT else unknowns[j]) for j, multiple in form.items()), Fraction())
+
+
 class Echelon:
     """Independent equations, each solved for an unknown that is in no other."""
 

@@ -20,9 +20,11 @@ from bigreg.inference.equations import (
     as_arrays,
     combined,
     is_constant_form,
+    value_of,
 )
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
+from bigreg.numerics.double_double import DoubleDouble
 from bigreg.numerics.factors import triangular
 
 
@@ -68,6 +70,9 @@ class Estimates:
     floor: Floats | None = None
     """Like `root`, for a covariance that is only rounding. An error that is no greater is undefined."""
 
+    refined: DoubleDouble | None = None
+    """The coefficients that users see, if they are known to more digits than θ can give them."""
+
     @cached_property
     def slots(self) -> list[int]:
         """The position among `names` of each element of θ."""
@@ -90,7 +95,7 @@ class Estimates:
     @cached_property
     def values(self) -> Floats:
         """The estimates as they are reported, with an intercept taken where the predictors are 0."""
-        values = self.uncentred(self.theta)
+        values = self.refined.high.copy() if self.refined else self.uncentred(self.theta)
         values[list(self._fixed)] = list(self._fixed.values())
         return values
 
@@ -132,9 +137,13 @@ class Estimates:
 
     def estimate(self, combination: str, confidence: float) -> dict[str, Floats]:
         """The columns of `limits` for a sum such as "Intercept + 15 * girth"."""
-        form = self.in_force().reduced(self._centred(self._parser(combination).combination()))
+        written = self._parser(combination).combination()
+        form = self.in_force().reduced(self._centred(written))
         row, constant = as_arrays([form], len(self.theta))
-        return limits(row @ self.theta + constant, self.errors_of(row), self.df, confidence)
+        value = row @ self.theta + constant
+        if self.refined and not is_constant_form(form):
+            value[0] = value_of(written, self.refined.fractions())
+        return limits(value, self.errors_of(row), self.df, confidence)
 
     def hypothesis(self, text: str) -> tuple[Floats, Floats]:
         """Independent rows L and constants c, such that equations like "a = 0, b = c" say Lθ + c = 0."""

@@ -13,8 +13,9 @@ from bigreg.design.rows import Table
 from bigreg.design.values import combine
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Design, too_many_columns
-from bigreg.moments.sums import ColumnStats, two_sum
+from bigreg.moments.sums import ColumnStats
 from bigreg.numerics.arrays import Floats
+from bigreg.numerics.double_double import two_sum
 from bigreg.numerics.factors import triangular
 from bigreg.numerics.kernels import STRIP, Indicators, add_cross_products, symmetric
 from bigreg.passes.rows import UsedRows

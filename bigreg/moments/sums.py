@@ -12,6 +12,7 @@ import numpy as np
 
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, too_many_columns
 from bigreg.numerics.arrays import Floats, Indices
+from bigreg.numerics.double_double import two_sum
 from bigreg.numerics.factors import triangular
 
 
@@ -54,13 +55,6 @@ class ColumnStats(NamedTuple):
     def spread(self, positions: Indices, size: int) -> ColumnStats:
         """Place the columns at these positions among `size`, the rest being zero."""
         return ColumnStats(*self[:3], *spread(np.array(self[3:]), positions, size))
-
-
-def two_sum(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """The rounded sum, and exactly what the rounding lost."""
-    total = a + b
-    from_b = total - a
-    return total, (a - (total - from_b)) + (b - from_b)
 
 
 def spread(matrix: Floats, positions: Indices, size: int) -> Floats:

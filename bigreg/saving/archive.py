@@ -7,12 +7,13 @@ from typing import Any
 from bigreg.errors import DataError, quoted
 from bigreg.sources.storage import File
 
-VERSION = 1
+VERSION = 2
+"""The latest that can be read. A file is written as the earliest version that holds its content."""
 
 
-def write_archive(file: File, content: dict[str, Any]) -> None:
+def write_archive(file: File, content: dict[str, Any], version: int = 1) -> None:
     """Write the content as JSON, with the version of the format and a checksum."""
-    document = {"format": "bigreg", "version": VERSION, "checksum": _checksum(content), "content": content}
+    document = {"format": "bigreg", "version": version, "checksum": _checksum(content), "content": content}
     file.write_bytes(json.dumps(document, allow_nan=False).encode() + b"\n")
 
 

@@ -35,6 +35,7 @@ FITS = {
     "mean": lambda d: br.fit(holed(d), "y ~ a + b", missing="mean", fit_on="c > -1"),
     "restricted": lambda d: br.fit(d, "y ~ a + b + c").restrict("a + b = 1").restrict("c = 0"),
     "robust": lambda d: br.fit(d, "y ~ a + b").robust_errors(cluster="g"),
+    "refined": lambda d: br.fit(d, "y ~ a + b + g").restrict("a + b = 1").refine().robust_errors(),
     "dropped": lambda d: br.fit(d, "y ~ a * g + b", hierarchy=False).drop("g"),
     "added": lambda d: br.fit(br.accumulate(d, "y ~ a + b + g"), "y ~ a").add("g"),
     "grouped": lambda d: br.fit(d, "y ~ a + b + c", groups={"bc": ["b", "c"]}, method="forward").at_step(1),
@@ -88,7 +89,7 @@ def test_a_file_of_version_1_opens():
     [
         (lambda text: text[:-40], "not complete JSON"),
         (lambda text: text.replace('"rows": 200', '"rows": 201'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
         (lambda text: "a,b\n1,2\n", "not a file that bigreg saved"),
         (lambda text: "", "not a file that bigreg saved"),
     ],

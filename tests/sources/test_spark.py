@@ -81,6 +81,7 @@ def test_the_second_pass_runs_on_the_executors(fits, tmp_path):
     assert ours.durbin_watson == pytest.approx(theirs.durbin_watson, rel=1e-10)
     assert_same(ours.outliers, theirs.outliers)
     assert_same(*(fit.robust_errors(cluster="cw").coefficients for fit in fits))
+    assert fits[0].refine().coefficients["estimate"].equals(fits[1].refine().coefficients["estimate"])
     fits[0].write(tmp_path / "out.parquet")
     assert_same(pl.read_parquet(tmp_path / "out.parquet"), fits[1].augment().collect())
     fits[0].report(tmp_path / "report.html")

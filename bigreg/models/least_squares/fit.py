@@ -97,7 +97,7 @@ class LeastSquaresFit:
             notes.append(f"Restricted to {'; '.join(solution.restrictions)}.")
         if solution.robust:
             notes.append(f"Standard errors are {solution.robust.kind}.")
-        return notes
+        return [*notes, *remarks.accuracy_notes(solution)]
 
     def require_ordinary(self, member: str, allow_restrictions: bool = False) -> None:
         """Refuse the public `member` if the fit has robust errors or restrictions, which it would lose."""
@@ -108,9 +108,15 @@ class LeastSquaresFit:
         if self.solution.restrictions and not allow_restrictions:
             raise ModelError(f"{member} would lose the restrictions. Call it first, then restrict().")
 
+    def require_changeable(self, member: str, allow_restrictions: bool = False) -> None:
+        """The same for a member that solves another model from the moments, which would not be refined."""
+        self.require_ordinary(member, allow_restrictions)
+        if self.solution.refined:
+            raise ModelError(f"{member} would lose the refinement. Call it first, then refine().")
+
     def at_step(self, step: int) -> LeastSquaresFit:
         """The fit of the terms that the model had after a step, counted from 1."""
-        self.require_ordinary("at_step")
+        self.require_changeable("at_step")
         require_count("step", step, least=1)
         if step > len(self.steps):
             raise ModelError(f"there is no step {step}: the fit has {len(self.steps)}.")
@@ -121,7 +127,7 @@ class LeastSquaresFit:
 
     def adding(self, names: Iterable[str]) -> LeastSquaresFit:
         """The fit with these terms too, and the rest of their groups. The moments must hold them."""
-        self.require_ordinary("add")
+        self.require_changeable("add")
         design, whole = self.problem.design, self.problem.moments.design
         known = replace(design, terms=tuple(dict.fromkeys(design.terms + whole.terms)))
         terms = self._with_groups(find_terms(known, names, "add"))
@@ -131,7 +137,7 @@ class LeastSquaresFit:
 
     def dropping(self, names: Iterable[str]) -> LeastSquaresFit:
         """The fit without these terms and the rest of their groups, on the same rows."""
-        self.require_ordinary("drop")
+        self.require_changeable("drop")
         terms = self._with_groups(find_terms(self.problem.design, names, "drop"))
         if absent := [term.name for term in terms if term not in self.solution.terms]:
             raise ModelError(f"{listed(absent)} is not in the model.")

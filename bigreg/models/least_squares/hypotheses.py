@@ -25,7 +25,7 @@ def test(solution: Solution, text: str) -> pl.DataFrame:
 
 def restrict(model: LeastSquaresFit, text: str) -> LeastSquaresFit:
     """The least-squares fit under these equations, and any that the model already has."""
-    model.require_ordinary("restrict", allow_restrictions=True)
+    model.require_changeable("restrict", allow_restrictions=True)
     solution = model.solution
     equations = solution.estimates.in_force()
     equations.extend(solution.estimates.beyond_restrictions(text).rows.values())

@@ -5,12 +5,18 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from bigreg.design.columns import label_of, observed_levels
 from bigreg.errors import listed, quoted
 from bigreg.formula.design import Level, Term
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.solution import Solution
 from bigreg.moments.describe import count_of
+
+FEW_DIGITS = 6
+ILL_CONDITIONED = 100
+"""The factor by which the other columns must inflate some standard error: the root of a VIF."""
 
 
 def problem_notes(problem: Problem, terms: Iterable[Term] | None = None) -> Iterator[str]:
@@ -96,6 +102,25 @@ def solution_warnings(solution: Solution) -> Iterator[str]:
         yield f"The response {quoted(problem.names[problem.y])} is constant, so R² is undefined."
     elif not solution.sse:
         yield "The fit is perfect: the residuals are only rounding, so there are no tests."
+
+
+def accuracy_notes(solution: Solution) -> Iterator[str]:
+    """Whether the estimates were refined, or else which of them need it."""
+    problem = solution.problem
+    if solution.refined:
+        yield "The estimates were refined to the digits that the input holds."
+        return
+    if problem.factor is None or not np.any(solution.sensitivities * solution.norms > ILL_CONDITIONED):
+        return
+    spreads = np.sqrt(problem.squares)
+    errors, sizes = solution.rounding_errors(spreads), np.abs(solution.estimates.values)
+    # An estimate of 0 has no digits to lose, so it is judged by one that would explain the whole response.
+    sizes = np.where(sizes > 10 * errors, sizes, np.maximum(sizes, spreads[problem.y] / solution.norms))
+    if solution.total and len(doubtful := np.flatnonzero(errors > 10.0**-FEW_DIGITS * sizes)):
+        yield (
+            f"The columns are ill-conditioned, so rounding may leave fewer than {FEW_DIGITS} correct digits "
+            f"in {listed(solution.names[j] for j in doubtful)}. refine() rereads the rows to recover them."
+        )
 
 
 def robust_warnings(solution: Solution) -> Iterator[str]:

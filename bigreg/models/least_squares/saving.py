@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bigreg.errors import warn
 from bigreg.formula.design import Design, Term
 from bigreg.formula.levels import as_level
@@ -15,6 +17,7 @@ from bigreg.models.least_squares.search.selection import Step
 from bigreg.models.least_squares.solution import solve
 from bigreg.models.least_squares.unit_columns import UnitColumns
 from bigreg.moments.accumulation import Accumulation
+from bigreg.numerics.double_double import DoubleDouble
 from bigreg.saving.design import dump_design, dump_terms, read_design
 from bigreg.saving.moments import dump_array, read_array
 
@@ -29,8 +32,8 @@ _KEPT = "It is opened as saved, for its robust errors or restrictions. Fit it ag
 def dump_model(model: LeastSquaresFit) -> dict[str, Any]:
     """The `fit` part of a saved file. docs/format.md describes it."""
     solution, design = model.solution, model.problem.design
-    robust = solution.robust
-    return {
+    robust, refined = solution.robust, solution.refined
+    data = {
         "design": None if design is model.problem.moments.design else dump_design(design),
         "terms": dump_terms(solution.terms, design),
         "coded_first": dump_terms(model.coded_first, design),
@@ -45,6 +48,14 @@ def dump_model(model: LeastSquaresFit) -> dict[str, Any]:
             list(pair) for pair in zip(solution.names, dump_array(solution.estimates.values), strict=True)
         ],
     }
+    if refined:
+        data["refined"] = dump_array(np.column_stack([refined.high, refined.low]))
+    return data
+
+
+def version_of(model: LeastSquaresFit) -> int:
+    """The earliest format that holds the model, so that as many releases as possible can open it."""
+    return 2 if model.solution.refined else 1
 
 
 def _dump_step(step: Step, design: Design) -> dict[str, Any]:
@@ -75,7 +86,7 @@ def read_model(data: dict[str, Any], moments: Accumulation) -> LeastSquaresFit:
     if (problem := solution.problem.coded_for(solution.terms)) is not solution.problem:
         own = solve(problem, solution.terms)
         # Robust errors and restrictions belong to the columns that they were made for.
-        as_saved = bool(data["robust"] or data["restrictions"])
+        as_saved = bool(data["robust"] or data["restrictions"] or "refined" in data)
         if own.rank != solution.rank:
             warn(_LACKED_COLUMNS + (_KEPT if as_saved else _MENDED))
         if not as_saved:
@@ -85,6 +96,9 @@ def read_model(data: dict[str, Any], moments: Accumulation) -> LeastSquaresFit:
     )
     for text in data["restrictions"]:
         model = restrict(model, _with_present_levels(text, solution.names))
+    if "refined" in data:
+        high, low = read_array(data["refined"]).reshape(len(solution.theta), 2).T
+        model = replace(model, solution=model.solution.refined_to(DoubleDouble(high, low)))
     if not (robust := data["robust"]):
         return model
     root = read_array(robust["root"])

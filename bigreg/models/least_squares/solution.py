@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,9 @@ from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares.problem import Problem
 from bigreg.numerics.aliasing import ROUNDING, Reduced, reduce
 from bigreg.numerics.arrays import Floats
+from bigreg.numerics.double_double import DoubleDouble
+
+UNIT_ROUNDOFF = 2.0**-53
 
 EXACT = ROUNDING / 10
 """The aliasing rule for the response. It is stricter, as a small true error should still be reported."""
@@ -47,6 +51,9 @@ class Solution:
     robust: SandwichCovariance | None = None
     is_least_squares: bool = True
     """False for a step of a path, whose columns outside `kept` have the estimate 0."""
+
+    refined: DoubleDouble | None = None
+    """After iterative refinement, the coefficients that users see. θ is then rounded from them."""
 
     @property
     def intercept(self) -> bool:
@@ -136,7 +143,37 @@ class Solution:
             restrictions=self.restrictions,
             scales=1 / self.norms,
             floor=self.least_error * self.root if robust and self.sse else None,
+            refined=self.refined,
         )
+
+    def refined_to(self, coefficients: DoubleDouble) -> Solution:
+        """The same solution with these coefficients, of which the intercept is the level at 0."""
+        theta = coefficients.high.copy()
+        if self.intercept:
+            level, *slopes = coefficients.fractions()
+            theta[0] = level + sum(Fraction(mean) * b for mean, b in zip(self.centre, slopes, strict=True))
+        return replace(self, theta=theta, refined=coefficients)
+
+    @cached_property
+    def sensitivities(self) -> Floats:
+        """The standard error that each coefficient would have if σ were 1."""
+        norms = np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
+        if self.intercept:
+            norms[0] = np.linalg.norm(self.root[0] - self.centre @ self.root[1:])
+        return norms
+
+    def rounding_errors(self, sizes: Floats) -> Floats:
+        """About how far each coefficient moves if the problem's columns, with these norms, are rounded.
+
+        This is the first-order bound for least squares. Its last term has the square of the condition number.
+        """
+        columns = sizes[self.kept]
+        condition = np.linalg.norm(self.sensitivities[self.intercept :] * columns)
+        reach = sizes[self.problem.y] + np.abs(self.slopes) @ columns + condition * math.sqrt(self.sse)
+        errors = self.sensitivities * reach
+        if self.intercept:
+            errors[0] += abs(self.theta[0]) + np.abs(self.slopes) @ np.abs(self.centre)
+        return UNIT_ROUNDOFF * errors
 
     @cached_property
     def basis(self) -> Basis:

@@ -16,8 +16,9 @@ from bigreg.moments.identities import identities
 from bigreg.moments.pairs import Pairs
 from bigreg.moments.pushdown.query import Group
 from bigreg.moments.reducer import FoldSums
-from bigreg.moments.sums import ColumnStats, Sums, two_sum
+from bigreg.moments.sums import ColumnStats, Sums
 from bigreg.numerics.arrays import Floats
+from bigreg.numerics.double_double import two_sum
 from bigreg.numerics.factors import factor_of, scaled_eigenvalues
 from bigreg.passes.plan import Plan
 from bigreg.passes.rows import Counts
