@@ -32,3 +32,7 @@ def copy(path: str) -> None:
     with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
         added = {f"new{j}": pl.col(f"x{j}") * 1.1 for j in range(1, 20)}
         lazy(path).with_columns(**added).sink_parquet(f"{folder}/copy.parquet")
+
+
+def imports(path: str) -> None:
+    import numpy  # noqa: F401

@@ -14,8 +14,7 @@ ALL_BUT_BETAS = [
 
 def _fitted(path: str, **options: object) -> br.Fit:
     source = br.table(path, "data") if path.endswith(".duckdb") else path
-    formula = "y ~ . - store" if Path(path).stem == "groups" else "y ~ ."
-    return br.fit(source, formula, reg_weight="weight" if Path(path).stem == "gaps" else None, **options)
+    return br.fit(source, "y ~ .", reg_weight="weight" if Path(path).stem == "gaps" else None, **options)
 
 
 def fit(path: str) -> object:
@@ -60,5 +59,30 @@ def subsets(path: str) -> dict:
     return {"seconds": time.perf_counter() - started}
 
 
+def ungrouped(path: str) -> object:
+    return br.fit(path, "y ~ . - store").coefficients["estimate"]
+
+
 def by_group(path: str) -> dict:
-    return {"rows": br.fit_by(path, "y ~ .", by="store").coefficients.height}
+    fits = br.fit_by(path, "y ~ .", by="store")
+    return {"rows": fits.coefficients.height, "groups": fits.stats.height}
+
+
+def numeric(path: str) -> None:
+    str(br.fit(path, "y ~ . - store - brand"))
+
+
+def clustered(path: str) -> None:
+    str(br.fit(path, "y ~ . - store").robust_errors(cluster="store"))
+
+
+def from_parts(path: str) -> object:
+    return fit(str(Path(path).with_suffix("")))
+
+
+def robust_errors(path: str) -> object:
+    return _fitted(path).robust_errors().coefficients["estimate"]
+
+
+def stepwise_by_sbc(path: str) -> None:
+    _fitted(path, method=br.Stepwise(criterion="sbc")).summary()

@@ -11,6 +11,7 @@ class Suite(NamedTuple):
 
 TABLES = {
     "main": {"rows": 10_000_000, "predictors": 20},
+    "snappy": {"rows": 10_000_000, "predictors": 20, "compression": "snappy"},
     "huge": {"rows": 100_000_000, "predictors": 20},
     "wide": {"rows": 1_000_000, "predictors": 200},
     "narrow": {"rows": 10_000_000, "predictors": 3},
@@ -19,6 +20,11 @@ TABLES = {
     "collinear": {"rows": 10_000_000, "predictors": 20, "collinear": True},
     "small": {"rows": 1_000, "predictors": 20},
     "groups": {"rows": 10_000_000, "predictors": 20, "groups": 1000},
+    "tiny": {"rows": 500, "predictors": 5},
+    "stores": {"rows": 1_000_000, "predictors": 5, "groups": 10_000, "compression": "snappy"},
+    "brands": {"rows": 1_000_000, "predictors": 5, "levels": 1000, "groups": 10_000, "compression": "snappy"},
+    "five": {"rows": 1_000_000, "predictors": 5, "compression": "snappy"},
+    "candidates": {"rows": 20_000, "predictors": 500, "compression": "snappy"},
     "million": {"rows": 1_000_000, "predictors": 20},
     "influence": {"rows": 5_000, "predictors": 20},
     "thirty": {"rows": 100_000, "predictors": 30},
@@ -36,10 +42,16 @@ _PEERS = {
 }
 # polars-ds 0.13 fails with weights on Polars 2.
 _WEIGHING_PEERS = {label: job for label, job in _PEERS.items() if label != "polars-ds"}
+_SECOND_PASS = {
+    "bigreg, fit and robust errors": "ours.robust_errors",
+    "bigreg, fit and diagnose": "ours.diagnose",
+    "bigreg, fit and report": "ours.report",
+}
 _WRITE = {"baseline and a plain copy": "baselines.copy", "bigreg, fit and write": "ours.write"}
 
 SUITES = {
     "parquet": Suite("10M × 20, Parquet", "main.parquet", _OURS | _STEPWISE | _PEERS),
+    "snappy": Suite("10M × 20, Parquet with snappy", "snappy.parquet", _OURS | _STEPWISE | _SECOND_PASS),
     "csv": Suite("10M × 20, CSV", "main.csv", _OURS | _PEERS),
     "wide": Suite("1M × 200", "wide.parquet", _OURS | _PEERS),
     "narrow": Suite("10M × 3", "narrow.parquet", _OURS | _PEERS),
@@ -51,14 +63,28 @@ SUITES = {
     "small": Suite("1,000 × 20", "small.parquet", _OURS | _PEERS),
     "write": Suite("10M × 20, writing 19 more columns", "main.parquet", _WRITE),
     "diagnose": Suite(
-        "10M × 20, second pass",
-        "main.parquet",
-        {
-            "baseline": "baselines.baseline",
-            "bigreg, fit": "ours.fit",
-            "bigreg, fit and diagnose": "ours.diagnose",
-            "bigreg, fit and report": "ours.report",
-        },
+        "10M × 20, second pass", "main.parquet", {"baseline": "baselines.baseline"} | _SECOND_PASS
+    ),
+    "start": Suite(
+        "500 × 5, CSV", "tiny.csv", {"importing Polars and NumPy": "baselines.imports", "bigreg": "ours.fit"}
+    ),
+    "many-groups": Suite(
+        "1M × 5 in 10,000 groups",
+        "stores.parquet",
+        {"bigreg, ungrouped": "ours.ungrouped", "bigreg": "ours.by_group"},
+    ),
+    "clusters": Suite(
+        "1M rows, a factor of 1,000 levels and 10,000 clusters, printed",
+        "brands.parquet",
+        {"bigreg, 5 numeric columns": "ours.numeric", "bigreg": "ours.clustered"},
+    ),
+    "many-files": Suite(
+        "1M × 5 in 2,000 files", "five.parquet", {"bigreg, one file": "ours.fit", "bigreg": "ours.from_parts"}
+    ),
+    "criterion": Suite(
+        "20,000 × 500, selection",
+        "candidates.parquet",
+        {"bigreg, stepwise by F": "ours.stepwise", "bigreg, stepwise by SBC": "ours.stepwise_by_sbc"},
     ),
     "influence": Suite(
         "5,000 × 20, every influence statistic",
@@ -78,7 +104,7 @@ SUITES = {
     "groups": Suite(
         "10M × 20 in 1,000 groups",
         "groups.parquet",
-        {"bigreg, ungrouped": "ours.fit", "bigreg": "ours.by_group"},
+        {"bigreg, ungrouped": "ours.ungrouped", "bigreg": "ours.by_group"},
     ),
     "duckdb": Suite(
         "10M × 20, a DuckDB table",

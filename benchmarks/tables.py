@@ -23,11 +23,23 @@ def prepare(name: str) -> dict:
     saved = Path(f"{path}.json")
     if not saved.exists():
         write(path, **TABLES[path.stem])
-        saved.write_text(json.dumps({"estimates": _refined(name, TABLES[path.stem].get("levels", 0))}))
+        if path.stem == "five":
+            _split(path, 2000)
+        # Dummies for a thousand levels would not fit in memory, and no job of that table is checked.
+        exact = None if path.stem == "brands" else _refined(name, TABLES[path.stem].get("levels", 0))
+        saved.write_text(json.dumps({"estimates": exact}))
     with path.open("rb") as stream:
         while stream.read(1 << 24):  # Warm the cache.
             pass
     return json.loads(saved.read_text())
+
+
+def _split(path: Path, parts: int) -> None:
+    """The same rows again, in a folder of small files."""
+    (folder := path.with_suffix("")).mkdir(exist_ok=True)
+    rows = pl.read_parquet(path)
+    for number, part in enumerate(rows.iter_slices(rows.height // parts)):
+        part.write_parquet(folder / f"part-{number:04}.parquet", compression="snappy")
 
 
 def _blocks(path: str, levels: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

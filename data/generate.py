@@ -50,13 +50,13 @@ def blocks(
         )
 
 
-def write(path: Path, rows: int, predictors: int = 20, **options: int) -> None:
+def write(path: Path, rows: int, predictors: int = 20, compression: str = "zstd", **options: int) -> None:
     schema = next(blocks(0, predictors, **options)).schema
     frame = register_io_source(lambda *_: blocks(rows, predictors, **options), schema=schema)
     if path.suffix == ".csv":
         frame.sink_csv(path, float_precision=6)
     else:
-        frame.sink_parquet(path)
+        frame.sink_parquet(path, compression=compression)
 
 
 if __name__ == "__main__":
