@@ -220,7 +220,7 @@ def wald(gaps: Floats, root: Floats, floor: Floats | None = None) -> float:
     return float(np.sum(np.linalg.solve(upper.T, scaled[:, 0]) ** 2))
 
 
-def limits(estimate: Floats, error: Floats, df: float, confidence: float) -> dict[str, Floats]:
+def limits(estimate: Floats, error: Floats, df: float | Floats, confidence: float) -> dict[str, Floats]:
     """Two-sided tests and limits, as the columns `estimate, std_error, t, p_value, conf_low, conf_high`."""
     with np.errstate(all="ignore"):
         t = np.where(error > 0, estimate / error, np.nan)

@@ -21,11 +21,11 @@ def t_two_sided(t: Any, df: Any) -> Any:
     return 2 * stdtr(df, -np.abs(t))
 
 
-def t_quantile(confidence: float, df: float) -> float:
+def t_quantile(confidence: float, df: Any) -> Any:
     """The multiple of a standard error that gives two-sided limits."""
     from scipy.special import stdtrit
 
-    return -float(stdtrit(df, (1 - confidence) / 2)) if df > 0 else math.nan
+    return -stdtrit(np.where(df > 0, df, np.nan), (1 - confidence) / 2)
 
 
 def chi_squared_tail(statistic: Any, df: Any) -> Any:

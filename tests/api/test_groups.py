@@ -25,6 +25,9 @@ def rows_of(data, key):
     [
         {"formula": "y ~ a * g + b", "case_weight": "cw", "reg_weight": "rw"},
         {"formula": "y ~ a + b + c + h", "method": "stepwise", "fit_on": "id < 500"},
+        {"formula": "y ~ a * c + b", "case_weight": "cw", "reg_weight": "rw", "fit_on": "id < 500"},
+        {"formula": "y ~ a + I(c + 1000) - 1"},
+        {"formula": "y ~ a + c", "fit_on": "id < 400", "method": br.Forward(criterion="holdout")},
         {"formula": "y ~ a + b", "missing": "pairwise"},
         {"formula": "y ~ a + b - 1", "missing": "mean"},
         {"formula": "y ~ a + b + c", "folds": "fold", "method": br.Forward(criterion="cv")},
@@ -44,6 +47,25 @@ def test_each_group_equals_its_own_fit(options, size, monkeypatch):
         expected = own.augment().collect()
         assert_same(rows_of(augmented, key)[expected.columns], expected)
         assert_same(fit.augment().collect(), expected)
+
+
+@pytest.mark.parametrize("work", [0, 300, 10**9])
+def test_groups_of_any_size_keep_their_digits_stacked_or_not(work, monkeypatch):
+    monkeypatch.setattr(groups, "WAITING_VALUES", 1600)
+    monkeypatch.setattr(groups, "STACKED_WORK", work)
+    rng = np.random.default_rng(1)
+    shop = np.repeat(np.arange(30), rng.integers(5, 150, 30))
+    rng.shuffle(shop[:1200])
+    x, noise = rng.integers(1000, size=(2, len(shop))).astype(float)
+    data = pl.DataFrame({"shop": shop, "x": x + 1e11, "y": shop * x + noise, "w": 1 + noise % 7})
+    fits = br.fit_by(Batched(data, 100), "y ~ x", by="shop", reg_weight="w")
+    slopes = fits.coefficients.filter(term="x")["estimate"]
+    for key, slope in enumerate(slopes):
+        own = rows_of(data, key)
+        expected = np.polyfit(own["x"] - 1e11, own["y"], 1, w=np.sqrt(own["w"].to_numpy()))[0]
+        assert slope == pytest.approx(expected, rel=1e-11)
+        assert fits[key].coefficients["estimate"][1] == pytest.approx(expected, rel=1e-11)
+    assert fits.stats["rows_used"].to_list() == np.bincount(shop).tolist()
 
 
 def test_a_degenerate_group_spoils_no_other():

@@ -1,6 +1,7 @@
 """Measures of fit, for one model or many at once. NaN or an infinity marks one that is undefined."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -50,37 +51,8 @@ class Criteria:
 
     def value(self, name: str, sse: Any, rank: Any) -> Floats:
         """A measure for models with these sums of squares and `rank` coefficients."""
-        sse, k, n = np.asarray(sse, np.float64), np.asarray(rank, np.float64), self.problem.cases
-        with np.errstate(all="ignore"):
-            df = np.where(n > k, n - k, np.nan)
-            unexplained = sse / self.total
-            if self.problem.intercept:
-                # Without this, rounding would give the intercept alone an R² of ±1e-16.
-                unexplained = np.where((k == 1) & (abs(unexplained - 1) < 1e-12), 1.0, unexplained)
-            misfit = n * np.log(sse / n)
-            match name:
-                case "r":
-                    return np.sqrt(1 - unexplained)
-                case "r_squared":
-                    return 1 - unexplained
-                case "adj_r_squared":
-                    return 1 - unexplained * (n - self.problem.intercept) / df
-                case "sigma":
-                    return np.sqrt(sse / df)
-                case "aic":
-                    return misfit + 2 * k
-                case "aicc":
-                    return misfit + 2 * k + 2 * k * (k + 1) / np.where(df > 1, df - 1, np.nan)
-                case "sbc":
-                    return misfit + k * math.log(n)
-                case "pc":
-                    return unexplained * (n + k) / df
-                case "cp":
-                    return sse / self.full_variance + 2 * k - n
-                case "bic_sawa":
-                    u = n * self.full_variance / sse
-                    return misfit + 2 * (k + 2) * u - 2 * u * u
-        raise KeyError(name)
+        cases, intercept = self.problem.cases, self.problem.intercept
+        return measure(name, sse, rank, cases, self.total, intercept, lambda: self.full_variance)
 
     def values(self, names: tuple[str, ...], sse: Any, rank: Any) -> dict[str, Floats]:
         """Several measures by name, each as from `value`."""
@@ -91,3 +63,40 @@ class Criteria:
         value = self.value(name, sse, rank)
         value = -value if name in ("r_squared", "adj_r_squared") else value
         return np.where(np.isnan(value), np.inf, value)
+
+
+def measure(
+    name: str, sse: Any, rank: Any, cases: Any, total: Any, intercept: bool, full_variance: Callable[[], Any]
+) -> Floats:
+    """A measure of fit by its name, elementwise. Only Cp and Sawa's BIC ask for `full_variance`."""
+    sse, k, n = np.asarray(sse, np.float64), np.asarray(rank, np.float64), cases
+    with np.errstate(all="ignore"):
+        df = np.where(n > k, n - k, np.nan)
+        unexplained = sse / total
+        if intercept:
+            # Without this, rounding would give the intercept alone an R² of ±1e-16.
+            unexplained = np.where((k == 1) & (abs(unexplained - 1) < 1e-12), 1.0, unexplained)
+        misfit = n * np.log(sse / n)
+        match name:
+            case "r":
+                return np.sqrt(1 - unexplained)
+            case "r_squared":
+                return 1 - unexplained
+            case "adj_r_squared":
+                return 1 - unexplained * (n - intercept) / df
+            case "sigma":
+                return np.sqrt(sse / df)
+            case "aic":
+                return misfit + 2 * k
+            case "aicc":
+                return misfit + 2 * k + 2 * k * (k + 1) / np.where(df > 1, df - 1, np.nan)
+            case "sbc":
+                return misfit + k * np.log(n)
+            case "pc":
+                return unexplained * (n + k) / df
+            case "cp":
+                return sse / full_variance() + 2 * k - n
+            case "bic_sawa":
+                u = n * full_variance() / sse
+                return misfit + 2 * (k + 2) * u - 2 * u * u
+    raise KeyError(name)

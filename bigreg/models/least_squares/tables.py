@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -69,11 +70,13 @@ class Stats:
 
     def to_frame(self) -> pl.DataFrame:
         """The figures as a table of one row."""
-        whole = ("rows_read", "rows_used", "df_model")
-        values = asdict(self)
-        return pl.DataFrame(
-            [values], schema={name: pl.Int64 if name in whole else pl.Float64 for name in values}
-        )
+        return pl.DataFrame([asdict(self)], schema=STATS_SCHEMA)
+
+
+_WHOLE = ("rows_read", "rows_used", "df_model")
+STATS_SCHEMA = {field.name: pl.Int64 if field.name in _WHOLE else pl.Float64 for field in fields(Stats)}
+CRITERIA = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "cp")
+"""The fields of `Stats` that `measure` gives."""
 
 
 def ratio(top: float, bottom: float) -> float:
@@ -84,8 +87,7 @@ def ratio(top: float, bottom: float) -> float:
 def stats(solution: Solution) -> Stats:
     """The figures of `Fit.stats`."""
     problem = solution.problem
-    names = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "cp")
-    measures = Criteria(problem, solution).values(names, solution.sse, solution.rank)
+    measures = Criteria(problem, solution).values(CRITERIA, solution.sse, solution.rank)
     r_squared = ratio(solution.explained, solution.total)
     f, p_value = overall_test(solution)
     y_mean = float(problem.stats.mean[problem.y])
@@ -137,6 +139,29 @@ def _products_with_response(problem: Problem) -> Floats:
     return problem.cross_products[:, problem.y] if factor is None else factor[:, problem.y] @ factor
 
 
+def slope_figures(
+    slopes: Floats,
+    errors: Floats,
+    inverse: Floats,
+    squares: Floats,
+    with_response: Floats,
+    sse: Any,
+    total: Any,
+) -> dict[str, Floats]:
+    """The columns that an intercept lacks. `inverse` is the diagonal of the inverse cross-products."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(squares / total)
+        return {
+            "beta": slopes * scale,
+            "beta_std_error": errors * scale,
+            "zero_order": with_response / np.sqrt(squares) / np.sqrt(total),
+            "partial": slopes / np.sqrt(slopes**2 + inverse * sse),
+            "part": slopes / np.sqrt(inverse * total),
+            "tolerance": np.minimum(1 / (inverse * squares), 1),
+            "vif": np.maximum(inverse * squares, 1),
+        }
+
+
 def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floats]:
     """The numeric columns of `Fit.coefficients`, as arrays by name."""
     problem, kept, slopes = solution.problem, solution.kept, solution.slopes
@@ -144,17 +169,8 @@ def coefficient_figures(solution: Solution, confidence: float) -> dict[str, Floa
     inverse = np.sum(solution.root[solution.intercept :] ** 2, axis=1)
     if solution.restrictions:
         inverse = np.full_like(inverse, np.nan)
-    with np.errstate(all="ignore"):
-        scale = np.sqrt(squares / total)
-        of_slopes = {
-            "beta": slopes * scale,
-            "beta_std_error": solution.estimates.errors[solution.intercept :] * scale,
-            "zero_order": _products_with_response(problem)[kept] / np.sqrt(squares) / np.sqrt(total),
-            "partial": slopes / np.sqrt(slopes**2 + inverse * solution.sse),
-            "part": slopes / np.sqrt(inverse * total),
-            "tolerance": np.minimum(1 / (inverse * squares), 1),
-            "vif": np.maximum(inverse * squares, 1),
-        }
+    errors, with_response = solution.estimates.errors[solution.intercept :], _products_with_response(problem)
+    of_slopes = slope_figures(slopes, errors, inverse, squares, with_response[kept], solution.sse, total)
     if not solution.sse:
         # In an exact fit, a slope that is only rounding would have a partial correlation of ±1.
         of_slopes["partial"] = np.where(np.abs(of_slopes["part"]) > 1e-12, of_slopes["partial"], np.nan)
