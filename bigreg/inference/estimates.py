@@ -25,7 +25,7 @@ from bigreg.inference.equations import (
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
 from bigreg.numerics.double_double import DoubleDouble
-from bigreg.numerics.factors import triangular
+from bigreg.numerics.factors import LEAST_EIGENVALUE, is_safe, triangular
 
 
 class WaldTest(NamedTuple):
@@ -204,15 +204,22 @@ def _errors(root: Floats, floor: Floats | None) -> Floats:
     return errors if floor is None else np.where(errors < np.linalg.norm(floor, axis=1), np.nan, errors)
 
 
-def wald(gaps: Floats, root: Floats, floor: Floats | None = None) -> float:
-    """gapsᵀ(root·rootᵀ)⁻¹gaps. It is NaN if that covariance is singular, or anywhere below `floor`'s."""
+def wald(gaps: Floats, root: Floats, floor: Floats | float | None = None) -> float:
+    """gapsᵀ(root·rootᵀ)⁻¹gaps. It is NaN if that covariance is singular, or anywhere below `floor`'s.
+
+    A number for `floor` stands for that multiple of the identity.
+    """
     if not len(gaps) or len(gaps) > root.shape[1] or not np.all((norms := np.linalg.norm(root, axis=1)) > 0):
         return math.nan
-    if floor is None:
-        scaled = np.column_stack([gaps, root]) / norms[:, None]
-    else:
+    if isinstance(floor, np.ndarray):
         scaled = np.linalg.solve(triangular(floor.T).T, np.column_stack([gaps, root]))
-    # The SVD of a small triangle gives the same singular values as that of the wide matrix, sooner.
+    else:
+        scaled = np.column_stack([gaps, root]) / (floor or norms[:, None])
+    # Most covariances are far from singular, which Cholesky's method proves much sooner than the SVD.
+    products = scaled[:, 1:] @ scaled[:, 1:].T
+    squares = products.diagonal()
+    if (floor is None or squares.min() * LEAST_EIGENVALUE > 1) and is_safe(products, squares):
+        return float(scaled[:, 0] @ np.linalg.solve(products, scaled[:, 0]))
     upper = triangular(scaled[:, 1:].T)
     singular = np.linalg.svd(upper, compute_uv=False)
     if singular[-1] < (1e-12 * singular[0] if floor is None else 1):

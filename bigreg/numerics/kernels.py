@@ -1,8 +1,8 @@
 """Products of short, wide matrices, at the sizes that BLAS is fastest at."""
 
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,21 +10,39 @@ from bigreg.numerics.arrays import Floats, Indices, Mask
 
 STRIP = 1000
 SMALL_PRODUCT = 1_000_000
-"""Up to this many multiplications OpenBLAS does not repack, which makes `gemm` twice as fast as `syrk`."""
+"""Up to this many multiplications, OpenBLAS has a `gemm` that does not repack, on these processors."""
+
+SMALL_KERNELS = ("SkylakeX", "Cooperlake", "SapphireRapids")
+
+
+@cache
+def blas() -> Any:
+    """The controller of the BLAS libraries that are loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def prefers_gemm() -> bool:
+    """Whether small products are faster by `gemm` than by `syrk`.
+
+    The library is asked and not timed, so that one machine gives the same bits on every run.
+    """
+    return any(library.get("architecture") in SMALL_KERNELS for library in blas().info())
 
 
 def gram(rows: Floats) -> Floats:
     """rows @ rows.T, symmetric only to rounding."""
     width, size = rows.shape
-    if not 0 < width * width * STRIP <= SMALL_PRODUCT:
+    if not (size >= STRIP and 0 < width * width * STRIP <= SMALL_PRODUCT and prefers_gemm()):
         return rows @ rows.T
     whole = size - size % STRIP
     strips, rest = rows[:, :whole].reshape(width, -1, STRIP).transpose(1, 0, 2), rows[:, whole:]
     products = np.empty((width, width))
     # NumPy would choose `syrk` for a matrix times its own transpose, so the first row is done apart.
     np.matmul(rest[1:], rest.T, out=products[1:])
-    if whole:
-        products[1:] += (strips[:, 1:] @ strips.transpose(0, 2, 1)).sum(axis=0)
+    products[1:] += (strips[:, 1:] @ strips.transpose(0, 2, 1)).sum(axis=0)
     products[0, 0], products[0, 1:] = rows[0] @ rows[0], products[1:, 0]
     return products
 

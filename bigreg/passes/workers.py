@@ -6,13 +6,15 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 import polars as pl
 
-MAX_WORKERS = 4
-"""More would mostly wait for the interpreter lock, and each holds batches in memory."""
+from bigreg.numerics.kernels import blas
+from bigreg.sources.base import BATCH_VALUES
+
+WORKER_BYTES = 2_000_000_000
+"""What all the workers may hold together. Each has about three batches and six matrices."""
 
 WIDE = 1_000
 """From this many columns on, one worker with threaded BLAS is as fast and holds one matrix, not several."""
@@ -23,7 +25,8 @@ T = TypeVar("T")
 
 def worker_count(width: int) -> int:
     """How many threads to use on a design with this many columns."""
-    return 1 if width >= WIDE else min(pl.thread_pool_size(), MAX_WORKERS)
+    affordable = WORKER_BYTES // (8 * (3 * BATCH_VALUES + 6 * width**2))
+    return 1 if width >= WIDE else min(pl.thread_pool_size(), affordable)
 
 
 def in_turn(items: Iterator[Any], workers: Sequence[Callable[[Any], T]]) -> Generator[T, None, None]:
@@ -65,18 +68,11 @@ class _BlasLimit:
     limits: Any = None
 
 
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _BlasLimit.lock:
         if not _BlasLimit.users:
-            _BlasLimit.limits = _blas().limit(limits=1)
+            _BlasLimit.limits = blas().limit(limits=1)
         _BlasLimit.users += 1
     try:
         yield

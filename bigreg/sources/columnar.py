@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, BinaryIO
 
@@ -11,7 +13,7 @@ import polars as pl
 
 from bigreg.errors import DataError, quoted
 from bigreg.formula.expressions import is_number, is_text
-from bigreg.sources.base import Source, reading
+from bigreg.sources.base import Source, batch_rows, reading
 from bigreg.sources.frames import lazy_batches
 from bigreg.sources.hive import partition_columns
 from bigreg.sources.storage import File
@@ -21,7 +23,7 @@ POLARS_ROWS = 2**32 - 1
 
 
 class ColumnarSource(Source):
-    """Files with typed columns. They are scanned one by one, so they may differ in order and width."""
+    """Files with typed columns. They may differ in order and width."""
 
     def __init__(self, files: Sequence[File]) -> None:
         self.files = files
@@ -33,6 +35,13 @@ class ColumnarSource(Source):
 
     def _can_scan(self, file: File) -> bool:
         return file.is_local
+
+    def _is_small(self, file: File) -> bool:
+        """Whether the file is better read by `_scan_together` than by a scan of its own."""
+        return False
+
+    def _scan_together(self, files: Sequence[File]) -> pl.LazyFrame:
+        raise NotImplementedError
 
     def _streamed(self, file: File, stream: BinaryIO, columns: Sequence[str]) -> tuple[Any, Iterator[Any]]:
         """The Arrow schema and batches of a file that Polars cannot scan."""
@@ -57,10 +66,8 @@ class ColumnarSource(Source):
         from bigreg.sources.arrow import arrow_batches, reading_arrow
 
         with reading_arrow(file.name), file.open() as stream:
-            for batch in arrow_batches(self._streamed(file, stream, columns)[1], columns, file.name):
-                if done < batch.height:
-                    yield batch.slice(done)
-                done = max(done - batch.height, 0)
+            batches = arrow_batches(self._streamed(file, stream, columns)[1], columns, file.name)
+            yield from _after(done, batches)
 
     def _file_schema(self, file: File) -> pl.Schema:
         if self._can_scan(file):
@@ -107,18 +114,45 @@ class ColumnarSource(Source):
             )
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        for index, (file, schema) in enumerate(zip(self.files, self._schemas, strict=True)):
+        for index, files in self._runs(columns):
+            file, schema = files[0], self._schemas[index]
             stored = [name for name in columns if name in schema]
             for name in stored:
                 self._check_type(file, schema, name)
             as_stored = all(schema.get(name) == self.schema[name] for name in columns)
-            for batch in self._file_batches(file, stored or list(schema)[:1]):
+            for batch in self._run_batches(files, stored or list(schema)[:1]):
                 if as_stored:
                     yield batch
                     continue
                 with reading(file.name):
                     conformed = pl.DataFrame({name: self._column(batch, name, index) for name in columns})
                 yield conformed
+
+    def _runs(self, columns: Sequence[str]) -> Iterator[tuple[int, list[File]]]:
+        """Consecutive files that can be read as one, with the position of the first."""
+        partitioned = not set(columns).isdisjoint(self._partitions.columns)
+
+        def kind(index: int) -> Hashable:
+            file = self.files[index]
+            if len(self.files) == 1 or not self._is_small(file):
+                return index
+            return id(self._schemas[index]), partitioned and file.folders
+
+        for _, indices in itertools.groupby(range(len(self.files)), kind):
+            run = list(indices)
+            yield run[0], [self.files[index] for index in run]
+
+    def _run_batches(self, files: Sequence[File], columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        done = 0
+        if len(files) > 1:
+            # After a failure they are read one by one, so that the error names its file.
+            with suppress(DataError):
+                rows = batch_rows(len(columns))
+                for batch in lazy_batches(self._scan_together(files), columns, self.name, rows):
+                    done += batch.height
+                    yield batch
+                return
+        yield from _after(done, (batch for file in files for batch in self._file_batches(file, columns)))
 
     def _column(self, batch: pl.DataFrame, name: str, file_index: int) -> pl.Series:
         if name in batch.columns:
@@ -127,6 +161,14 @@ class ColumnarSource(Source):
             values = self._partitions.get_column(name).cast(self.schema[name])
             return values.new_from_index(file_index, len(batch))
         return pl.Series(name, dtype=self.schema[name]).clear(batch.height)
+
+
+def _after(rows: int, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The batches without their first rows."""
+    for batch in batches:
+        if rows < batch.height:
+            yield batch.slice(rows) if rows else batch
+        rows = max(rows - batch.height, 0)
 
 
 def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:

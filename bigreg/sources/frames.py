@@ -28,13 +28,15 @@ def collected_batches(frame: pl.LazyFrame, **options: Any) -> Iterator[pl.DataFr
         query.result()
 
 
-def lazy_batches(frame: pl.LazyFrame, columns: Sequence[str], name: str) -> Iterator[pl.DataFrame]:
+def lazy_batches(
+    frame: pl.LazyFrame, columns: Sequence[str], name: str, rows: int | None = None
+) -> Iterator[pl.DataFrame]:
     """Stream columns of a query. Any step after the scan, even a change of order, lets Polars queue rows."""
     wanted = set(columns)
     with reading(name):
         in_place = [column for column in frame.collect_schema() if column in wanted]
         in_place += wanted.difference(in_place)
-        for batch in collected_batches(selected(frame, in_place), engine="streaming"):
+        for batch in collected_batches(selected(frame, in_place), chunk_size=rows, engine="streaming"):
             yield from batch[list(columns)].iter_slices(batch_rows(len(columns)))
 
 

@@ -19,6 +19,7 @@ WIDE = 40
 """From this many columns on, the sizes of the row groups are worth the time that pyarrow takes to load."""
 
 LARGE_GROUP_VALUES = 6_000_000
+SMALL_FILE_BYTES = 2_000_000
 
 
 class ParquetSource(ColumnarSource):
@@ -35,7 +36,14 @@ class ParquetSource(ColumnarSource):
         self.index, self.nominal = self._roles(files[0])
 
     def _scan(self, file: File) -> pl.LazyFrame:
-        return pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
+        return self._scan_together([file])
+
+    def _scan_together(self, files: Sequence[File]) -> pl.LazyFrame:
+        return pl.scan_parquet([file.path for file in files], glob=False, hive_partitioning=False)
+
+    def _is_small(self, file: File) -> bool:
+        with reading(file.name):
+            return self._can_scan(file) and file.size() < SMALL_FILE_BYTES
 
     def _can_scan(self, file: File) -> bool:
         return file.is_local and self._int96_unit == "ns"

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bigreg as br
 from bigreg.models.least_squares.search import methods
-from bigreg.numerics.distributions import log_f_tail
+from bigreg.numerics.beta import log_f_tail
 from bigreg.passes.folds import hashed_folds
 from tests.support import ROOT, Batched, assert_same, by_term, sample
 

@@ -79,3 +79,10 @@ def test_gram_is_the_product_with_the_transpose(width, size):
     whole = np.random.default_rng(0).integers(-1000, 1000, (width, size + 5))
     expected = whole[:, :size] @ whole[:, :size].T
     np.testing.assert_array_equal(gram(whole.astype(np.float64)[:, :size]), expected)
+
+
+@pytest.mark.parametrize("gemm", [False, True])
+def test_either_product_gives_the_cross_products(gemm, monkeypatch):
+    monkeypatch.setattr(kernels, "prefers_gemm", lambda: gemm)
+    rows = np.random.default_rng(0).integers(-9, 9, (7, 2345))
+    np.testing.assert_array_equal(kernels.gram(rows.astype(float)), rows @ rows.T)

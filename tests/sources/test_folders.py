@@ -78,3 +78,23 @@ def test_a_delta_table_needs_its_extra_and_a_log(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(br.DataError, match=r"\[delta\]"):
         br.fit(tmp_path, "y ~ a")
+
+
+def test_small_files_read_together_keep_their_order_partitions_and_blame(tmp_path):
+    parts = []
+    for number in range(12):
+        (folder := tmp_path / f"k={number // 5}").mkdir(exist_ok=True)
+        x = pl.int_range(number * 10, number * 10 + 10, eager=True)
+        part = pl.DataFrame({"x": x.cast(pl.Float32 if number == 7 else pl.Int64), "y": x * x % 17})
+        part.write_parquet(folder / f"{number:02}.parquet")
+        parts.append(part.with_columns(pl.col("x").cast(pl.Float64), k=number // 5))
+    for formula in ("y ~ x", "y ~ x + k"):
+        ours, whole = (br.fit(source, formula) for source in (tmp_path, pl.concat(parts)))
+        assert ours.coefficients["estimate"].to_list() == pytest.approx(
+            whole.coefficients["estimate"].to_list()
+        )
+        assert ours.augment().collect()["x", "k"].rows() == pl.concat(parts)["x", "k"].rows()
+    damaged = tmp_path / "k=0" / "03.parquet"
+    damaged.write_bytes(b"PAR1" + bytes(60) + damaged.read_bytes()[64:])
+    with pytest.raises(br.DataError, match=r"03\.parquet"):
+        br.fit(tmp_path, "y ~ x")

@@ -16,7 +16,7 @@ import numpy as np
 from bigreg.design.block import Basis
 from bigreg.design.coding import Aliases, Coding
 from bigreg.formula.design import INTERCEPT, Term
-from bigreg.inference.estimates import Estimates
+from bigreg.inference.estimates import Estimates, wald
 from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares.problem import Problem
 from bigreg.numerics.aliasing import ROUNDING, Reduced, reduce
@@ -174,6 +174,14 @@ class Solution:
         if self.intercept:
             errors[0] += abs(self.theta[0]) + np.abs(self.slopes) @ np.abs(self.centre)
         return UNIT_ROUNDOFF * errors
+
+    @cached_property
+    def robust_statistic(self) -> float:
+        """Wald's F for all slopes being 0, in a fit with robust errors and no restrictions."""
+        # Scaled by the factor, the slopes have about equal errors, which makes the rank plain.
+        root = self.factor @ self.estimates.root[self.intercept :]
+        floor = self.least_error if self.sse else None
+        return wald(self.factor @ self.slopes, root, floor) / max(self.df_model, 1)
 
     @cached_property
     def basis(self) -> Basis:

@@ -116,11 +116,12 @@ def overall_test(solution: Solution) -> tuple[float, float]:
         return math.nan, math.nan
     if solution.robust is None:
         f = ratio(ratio(solution.explained, df), solution.variance)
-    else:
-        # Scaled by the factor, the slopes have about equal errors, which makes the rank plain.
+    elif solution.restrictions:
         free = np.linalg.qr(solution.factor @ solution.root[solution.intercept :, -df:])[0] if df else None
         basis = free.T @ solution.factor if free is not None else solution.factor[:0]
         return solution.estimates.wald(np.pad(basis, ((0, 0), (int(solution.intercept), 0))))[2:]
+    else:
+        return solution.robust_statistic, float(f_tail(solution.robust_statistic, df, solution.robust.df))
     return f, float(f_tail(f, df, solution.df_residual))
 
 

@@ -26,7 +26,8 @@ from bigreg.models.least_squares.search.methods import (
 from bigreg.models.least_squares.sweep import Sweep
 from bigreg.models.least_squares.validation import Split, fold_splits, holdout_splits, validation_sse
 from bigreg.numerics.arrays import Floats, Indices
-from bigreg.numerics.distributions import f_tail, log_f_tail
+from bigreg.numerics.beta import log_f_tail
+from bigreg.numerics.distributions import f_tail
 
 TIE = 1e-10
 """Figures that differ by less than this share are equal but for rounding."""
@@ -173,14 +174,18 @@ class _Selector:
         return next(((units[i],) for i in ranked if _tolerated(self.sweep, [units[i]], method.tolerance)), ())
 
     def _by_criterion(self, method: Search, leaving: list[int], entering: list[int]) -> Move:
-        units = leaving + _tolerated(self.sweep, entering, method.tolerance)
-        losses = self._losses(str(method.criterion), units)
-        if not units:
-            return ()
-        now, best = losses[0], int(np.argmin(losses[1:]))
-        # In an exact fit the criteria are infinite, and the smaller model is the better.
-        simpler = losses[best + 1] == now == -math.inf and best < len(leaving)
-        return (units[best],) if losses[best + 1] < now or simpler else ()
+        validated = method.criterion in ("cv", "holdout")
+        # A validated loss costs a fit, so tolerance comes first. For other criteria it is the dearer test.
+        units = leaving + (_tolerated(self.sweep, entering, method.tolerance) if validated else entering)
+        now, *losses = self._losses(str(method.criterion), units).tolist()
+        for best in np.argsort(losses, kind="stable").tolist():
+            # In an exact fit the criteria are infinite, and the smaller model is the better.
+            simpler = losses[best] == now == -math.inf and best < len(leaving)
+            if not (losses[best] < now or simpler):
+                break
+            if best < len(leaving) or _tolerated(self.sweep, [units[best]], method.tolerance):
+                return (units[best],)
+        return ()
 
     def _losses(self, criterion: str, units: list[int]) -> Floats:
         """The criterion now, then after moving each unit. A move that leaves the same model is worst."""
@@ -219,8 +224,12 @@ class _Selector:
 
     def _swaps(self, method: Bounded, units: list[int]) -> Iterator[Move]:
         sweep, sign = self.sweep, -1 if isinstance(method, MaxR) else 1
-        while entering := _tolerated(sweep, self._may_enter(sweep, units), method.tolerance):
-            yield (entering[np.argmin(sign * sweep.changes(entering)[0])],)
+        while entering := self._may_enter(sweep, units):
+            ranked = (entering[i] for i in np.argsort(sign * sweep.changes(entering)[0], kind="stable"))
+            best = next((unit for unit in ranked if _tolerated(sweep, [unit], method.tolerance)), None)
+            if best is None:
+                return
+            yield (best,)
             while swap := self._next_swap(units, sign, method.tolerance):
                 yield swap
 
