@@ -120,7 +120,24 @@ def fit_by(
 ) -> GroupFits:
     """Fit the model to each group of rows, reading the source once. The rows may come in any order.
 
-    A key is the value of `by`, or a tuple of them if `by` is a list. Missing values form the group None.
+    Args:
+        source: Any source of rows that `br.fit` takes, but not `Moments`.
+        formula: The model, as in "price ~ log(cpu) + brand".
+        by: The column whose values make the groups, or a list of columns, whose keys are then tuples.
+            Missing values form the group None.
+        method: How to choose among the terms, in each group apart, as for `br.fit`.
+        confidence: The level of every confidence and prediction limit.
+
+    Returns:
+        A `GroupFits`, which maps each key to its `Fit`, and has the tables of all the groups together.
+
+    Example:
+        >>> import bigreg as br
+        >>> import polars as pl
+        >>> rows = pl.DataFrame({"shop": [*"aaabbb"], "x": [1, 2, 3] * 2, "y": [1, 3, 4, 2, 5, 9]})
+        >>> fits = br.fit_by(rows, "y ~ x", by="shop")
+        >>> fits.coefficients.filter(term="x")["estimate"].round(3).to_list()
+        [1.5, 3.5]
     """
     blocks = blocks_of(method)
     require_confidence(confidence)

@@ -47,10 +47,10 @@ def fit(
     """Fit a linear regression by least squares, reading the source once.
 
     Args:
-        source: A path or glob, a Polars, pandas, Arrow or Spark frame, `br.table(...)`, or `Moments`.
+        source: A path or glob; a Polars, pandas, Arrow, DuckDB or Spark frame; `br.table(...)`; or `Moments`.
         formula: The model, as in "price ~ log(cpu) + brand". A dot stands for every other column.
-        method: How to choose among the terms: a name such as "stepwise", an object such as
-            `br.Stepwise(p_in=0.01)`, or a list of those, run as blocks. None keeps every term.
+        method: How to choose among the terms: a name such as "forward", "backward" or "stepwise", an object
+            such as `br.Stepwise(p_in=0.01)`, or a list of those, run in turn. None keeps every term.
         confidence: The level of every confidence and prediction limit.
 
     Returns:

@@ -25,9 +25,9 @@ _NO_COLUMN, _UNKNOWN = -1, -2
 
 
 class Aliases(NamedTuple):
-    """What the fitted rows had in common that left some columns without an estimate.
+    """The linear relations among the fitted rows' columns, which leave some of those without an estimate.
 
-    A row has a prediction only if it has that too: if its product with `weights`, under a coding with the
+    A row has a prediction only if it obeys them too: if its product with `weights`, under a coding with the
     aliased columns put back, is between −1 and 1.
     """
 

@@ -11,7 +11,8 @@ from bigreg.formula.nodes import Call, Column, Native, Node, Number
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    result = base**exponent
+    # NumPy squares quickly only for a Python integer.
+    result = base ** (2 if np.ndim(exponent) == 0 and exponent == 2 else exponent)
     if np.ndim(exponent) == 0 and exponent != 0:
         return result
     # IEEE arithmetic makes 1 of NaN ** 0 and of 1 ** NaN.

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Estimates:
     """The positions among `names` of those that have no estimate, and so no element of θ."""
 
     centres: Mapping[int, Floats] = field(default_factory=dict)
-    """For the position in θ of each intercept, the means whose product with θ it has taken in."""
+    """For each intercept's position in θ, the means x̄: the intercept that users see is θ there less x̄·θ."""
 
     restrictions: tuple[str, ...] = ()
     """Linear equations that the coefficients were made to satisfy."""
@@ -211,6 +211,7 @@ def wald(gaps: Floats, root: Floats, floor: Floats | float | None = None) -> flo
     """
     if not len(gaps) or len(gaps) > root.shape[1] or not np.all((norms := np.linalg.norm(root, axis=1)) > 0):
         return math.nan
+    scaled: Any
     if isinstance(floor, np.ndarray):
         scaled = np.linalg.solve(triangular(floor.T).T, np.column_stack([gaps, root]))
     else:

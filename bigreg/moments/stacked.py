@@ -9,8 +9,9 @@ import numpy as np
 
 from bigreg.design.rows import Rows
 from bigreg.formula.design import ColumnKey
-from bigreg.moments.sums import ColumnStats, Sums, two_sum
+from bigreg.moments.sums import ColumnStats, Sums
 from bigreg.numerics.arrays import Floats, Indices
+from bigreg.numerics.double_double import two_sum
 
 MERGED_VALUES = 500_000
 """Groups are merged so many values at a time, as each step makes several copies."""
@@ -63,7 +64,15 @@ class StackedSums(NamedTuple):
             picks = np.where(steps < sizes[members, None], starts[members, None] + steps, -1)
             upper[members, : len(steps)] = np.linalg.qr(table[picks], mode="r")
         mean = two_sum(shift.T, upper[:, 0, 1:] / upper[:, 0, :1])
-        return cls(sizes * 1.0, cases * 1.0, weight, *mean, minimum.T, maximum.T, upper[:, 1:, 1:])
+        return cls(
+            sizes.astype(np.float64),
+            cases.astype(np.float64),
+            weight,
+            *mean,
+            minimum.T,
+            maximum.T,
+            upper[:, 1:, 1:],
+        )
 
     def merge(self, other: StackedSums) -> StackedSums:
         """The rule of `ColumnStats.merge`, for groups that have rows on both sides."""

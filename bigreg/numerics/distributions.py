@@ -14,6 +14,7 @@ FEW = 64
 
 
 def f_tail(f: Any, df1: Any, df2: Any) -> Any:
+    """P(F > f)."""
     if (triples := np.broadcast(f, df1, df2)).size <= FEW:
         return np.reshape([beta.f_tail(*map(float, triple)) for triple in triples], triples.shape)[()]
     from scipy.special import fdtrc
@@ -22,6 +23,7 @@ def f_tail(f: Any, df1: Any, df2: Any) -> Any:
 
 
 def t_two_sided(t: Any, df: Any) -> Any:
+    """P(|T| > |t|)."""
     with np.errstate(over="ignore"):
         return f_tail(np.square(t), 1, df)
 
@@ -36,6 +38,7 @@ def t_quantile(confidence: float, df: Any) -> Any:
 
 
 def chi_squared_tail(statistic: Any, df: Any) -> Any:
+    """P(χ² > statistic)."""
     from scipy.special import chdtrc
 
     return chdtrc(df, statistic)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-import textwrap
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, TypedDict
@@ -66,14 +66,16 @@ _HELP = {
 def verb(shared: Any = Options) -> Callable[[F], F]:
     """Mark a public verb whose `**options` are those of `shared`.
 
-    Its signature then lists them, its docstring explains them before "Returns:", and others are refused.
+    Its signature then lists them, its docstring explains them after "Args:", and others are refused.
     """
 
     def decorate(function: F) -> F:
         signature, public = inspect.signature(function), checked(function)
         own = {name: p for name, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
         kinds = {
-            name: kind.__forward_arg__ for name, kind in shared.__annotations__.items() if name not in own
+            name: getattr(kind, "__forward_arg__", kind)
+            for name, kind in shared.__annotations__.items()
+            if name not in own
         }
         added = [
             inspect.Parameter(
@@ -82,9 +84,9 @@ def verb(shared: Any = Options) -> Callable[[F], F]:
             for name, kind in kinds.items()
         ]
         vars(public)["__signature__"] = signature.replace(parameters=[*own.values(), *added])
-        before, heading, after = inspect.cleandoc(function.__doc__ or "").partition("\n\nReturns:")
-        lines = (textwrap.indent(f"{name}: {_HELP[name]}", "    ") for name in kinds)
-        public.__doc__ = "\n".join([before, *lines]) + heading + after
+        before, *rest = re.split(r"(?=\n\n(?:Returns|Example):)", inspect.cleandoc(function.__doc__ or ""))
+        lines = (f"    {name}: {_HELP[name]}" for name in kinds if name in _HELP)
+        public.__doc__ = "\n".join([before, *lines]) + "".join(rest)
         return public
 
     return decorate

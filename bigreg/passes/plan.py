@@ -54,9 +54,11 @@ class Plan:
         return list(dict.fromkeys([*self.reader.columns, *columns_read(*self.by)]))
 
     def scan(self) -> Scan[Rows]:
-        """A pass that gives every row, fitted or not."""
+        """The first pass. It gives every row, fitted or not; a later pass needs the proof of a `Rescan`."""
         width, numbered = len(self.design.products), isinstance(self.rules.folds, int)
-        return Scan(self.origin, self.source, self.columns, self.reader.read, width, numbered=numbered)
+        keyed = bool(self.design.categoricals or self.by or self.rules.folds)
+        read = self.reader.read
+        return Scan(self.origin, self.source, self.columns, read, width, numbered=numbered, keyed=keyed)
 
     @property
     def notes(self) -> list[str]:

@@ -54,7 +54,10 @@ class Sum(Generic[Block]):
         return None
 
     def add(self, state: Any, block: Block, /) -> Any:
-        return self.merge(state, self.summarise(block))
+        summary = self.summarise(block)
+        if getattr(type(summary), "__add__", None) is tuple.__add__:
+            raise TypeError("+ would join these tuples, and not add them. Return an array or a Named.")
+        return self.merge(state, summary)
 
     def merge(self, state: Any, other: Any, /) -> Any:
         with np.errstate(all="ignore"):

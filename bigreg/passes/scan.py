@@ -8,13 +8,14 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 
 from bigreg.errors import DataError
 from bigreg.passes.progress import with_progress
 from bigreg.passes.reducers import Proof, Reducer
 from bigreg.passes.workers import in_turn, worker_count
-from bigreg.sources.base import Source
+from bigreg.sources.base import BATCH_VALUES, Source
 from bigreg.sources.distributed import DistributedSource
 
 B = TypeVar("B")
@@ -68,6 +69,9 @@ class Scan(Generic[B]):
     numbered: bool = False
     """Whether `read` needs true row numbers, which cost Spark one more job."""
 
+    keyed: bool = False
+    """Whether the reducers' states grow with the levels, groups or clusters that the pass meets."""
+
     proof: Proof[B, Any] | None = None
     label: str = "Reading"
 
@@ -89,7 +93,7 @@ class Scan(Generic[B]):
         self.origin.check()
         if not isinstance(source, DistributedSource):
             with self._batches() as batches:
-                states = self._reduced(every, batches, 0, worker_count(self.width))
+                states = self._reduced(every, batches, 0, worker_count(self.width, self.keyed))
         elif any(reducer.in_order for reducer in every):
             parts = source.each(self._columns, lambda batches, start: [partition(batches, start)])
             states = functools.reduce(merged, parts, partition((), 0))
@@ -115,7 +119,7 @@ class Scan(Generic[B]):
             if isinstance(self.source, DistributedSource):
                 scored = self.source.each(self._columns, results)
             else:
-                scored = results(batches, 0, worker_count(self.width))
+                scored = results(batches, 0, worker_count(self.width, self.keyed))
             for result, part in scored:
                 state = proof and proof.merge(state, part)
                 yield result
@@ -128,6 +132,9 @@ class Scan(Generic[B]):
 
     @contextmanager
     def _batches(self) -> Iterator[Iterator[pl.DataFrame]]:
+        # Once glibc has freed so large an array, it keeps each block's temporaries mapped for the next block.
+        np.empty(BATCH_VALUES)
+
         def read() -> Generator[pl.DataFrame, None, None]:
             batches = self.source.batches(self._columns)
             yield from with_progress(batches, self.source, self.origin.progress, self.label)
@@ -145,7 +152,7 @@ class Scan(Generic[B]):
     def _reduced(
         self, reducers: Sequence[Reducer[B, Any]], batches: Iterable[pl.DataFrame], start: int, workers: int
     ) -> list[Any]:
-        """Each worker keeps states of its own, but hands over after every block those that go in order."""
+        """Each worker has its own states, merged at the end, or block by block for an ordered reducer."""
         ordered = [j for j, reducer in enumerate(reducers) if reducer.in_order]
         totals, *kept = ([reducer.empty() for reducer in reducers] for _ in range(workers + 1))
 

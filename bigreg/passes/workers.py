@@ -16,6 +16,9 @@ from bigreg.sources.base import BATCH_VALUES
 WORKER_BYTES = 2_000_000_000
 """What all the workers may hold together. Each has about three batches and six matrices."""
 
+KEYED_WORKERS = 4
+"""The limit where each worker keeps sums for every level or group, whose number is not known beforehand."""
+
 WIDE = 1_000
 """From this many columns on, one worker with threaded BLAS is as fast and holds one matrix, not several."""
 
@@ -23,9 +26,9 @@ WIDE = 1_000
 T = TypeVar("T")
 
 
-def worker_count(width: int) -> int:
+def worker_count(width: int, keyed: bool = False) -> int:
     """How many threads to use on a design with this many columns."""
-    affordable = WORKER_BYTES // (8 * (3 * BATCH_VALUES + 6 * width**2))
+    affordable = KEYED_WORKERS if keyed else WORKER_BYTES // (8 * (3 * BATCH_VALUES + 6 * width**2))
     return 1 if width >= WIDE else min(pl.thread_pool_size(), affordable)
 
 

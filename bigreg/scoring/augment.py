@@ -45,7 +45,7 @@ class Augmented(Generic[B]):
         if clashes := [name for name in self.names if name in self.scan.source.schema]:
             raise DataError(
                 f"{self.scan.source.name} already has {listed(clashes)}. "
-                'Pass prefix= to augment or write, as in prefix="fit_", or rename what is there.'
+                'Rename what is there, or use augment or write with a prefix, as in prefix="fit_".'
             )
 
     def frame(self) -> Any:

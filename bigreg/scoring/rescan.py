@@ -78,7 +78,7 @@ class Rescan(Generic[M]):
         origin = _origin_of(data, model.moments.origin, storage or model.moments.storage)
         return Rescan(model, origin, own=False, held_out=True, with_response=False)
 
-    def including(self, variable: Variable) -> None:
+    def prepare_for(self, variable: Variable) -> None:
         """Get ready to read the columns of a variable that is no part of the model."""
         self.source = self.source.resolve_types(columns_read(variable))
         check_types([variable], self.source.schema)
@@ -92,7 +92,7 @@ class Rescan(Generic[M]):
         self._whole = True
 
     def scan(self, wide: bool = True) -> Scan[RowVariables]:
-        """The pass. Its blocks may be longer if it is not `wide`, and needs no value for each coefficient."""
+        """The pass. Without `wide`, the work promises to keep dummies as codes, and gets longer blocks."""
         coding = self._predictor.coding
         width = coding.size if wide else coding.dense_width
         most_rows = max(256, BLOCK_VALUES // max(width, 8))

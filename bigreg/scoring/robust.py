@@ -4,7 +4,7 @@ A model supplies two variables: `score`, which times a row of the design is the 
 cases, and for HC2 and HC3 `room`, which is 1 − leverage.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -38,14 +38,15 @@ def sandwich(
     if df <= 0:
         raise ModelError("robust errors need residual degrees of freedom, and the fit has none.")
     if cluster is None:
+        # HC2 and HC3 name a row of leverage 1, and only an ordered pass has true row numbers on Spark.
         (meat,) = rescan.scan(basis.is_rotated).reduce(Sum(_Meat(basis, kind), in_order=KINDS[kind] > 0))
         return heteroskedastic(kind, basis.root, basis.whitened(basis.whitened(meat).T), cases, df)
     if kind != "HC1":
         raise ModelError(f"clustered errors have the correction of HC1 only, not {kind}.")
     variable = single_variable(cluster, "cluster=", rescan.source.schema, categorical=True)
-    rescan.including(variable)
+    rescan.prepare_for(variable)
     packing = None if basis.is_rotated else rescan.model.predictor.coding.packing
-    scan = rescan.scan(basis.is_rotated).including(columns_read(variable))
+    scan = replace(rescan.scan(basis.is_rotated), keyed=True).including(columns_read(variable))
     (sums,) = scan.reduce(_ClusterScores(variable, basis, packing))
     scores = packing.gathered(sums.values.T).T if packing else sums.values
     return clustered(
@@ -84,7 +85,8 @@ class _ClusterScores:
     in_order = False
 
     def empty(self) -> KeyedSums:
-        return KeyedSums(self.packing.size if self.packing else self.basis.root.shape[self.basis.is_rotated])
+        columns, rank = self.basis.root.shape
+        return KeyedSums(rank if self.basis.is_rotated else self.packing.size if self.packing else columns)
 
     def add(self, sums: KeyedSums, variables: RowVariables, /) -> KeyedSums:
         index, levels = codes_of(self.cluster.nodes[0], variables.batch)

@@ -26,7 +26,6 @@ MEMBERS = {
     if not name.startswith("_") and hasattr(member, "__get__")
 }
 PUBLIC = EXPORTED | CLASSES | MEMBERS
-IN_PROSE = pytest.param("fit_by", marks=pytest.mark.xfail(reason="it has no Args, Returns or Example"))
 
 
 def unexplained(names, text):
@@ -41,7 +40,7 @@ def test_it_has_a_docstring(name):
     assert not text.startswith(f"{name}(")
 
 
-@pytest.mark.parametrize("name", [IN_PROSE if name == "fit_by" else name for name in VERBS])
+@pytest.mark.parametrize("name", VERBS)
 def test_a_verb_explains_its_parameters_and_its_result_and_has_an_example(name):
     parts = re.fullmatch(
         r".+\nArgs:(\n.+)\nReturns:\n.+\nExample:\n.*>>>.+", inspect.getdoc(PUBLIC[name]), re.S

@@ -65,3 +65,8 @@ def test_keyed_sums_of_parts_merge_to_those_of_the_whole():
     whole = halves[0].merge(halves[1])
     assert len(whole) == np.count_nonzero(expected[:, 0])
     np.testing.assert_allclose(whole.values, expected[whole.keys])
+
+
+def test_sum_refuses_what_plus_would_join():
+    with pytest.raises(TypeError, match="join"):
+        Sum(lambda block: (1, 2.0)).add(None, None)

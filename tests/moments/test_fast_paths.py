@@ -9,6 +9,7 @@ import pytest
 
 from bigreg.design.values import GLANCE_ROWS, SMALL_RANGE, codes_of, combine, numbers_of
 from bigreg.formula.nodes import Column
+from bigreg.numerics import kernels
 from bigreg.numerics.kernels import STRIP, gram
 
 TEXT = ["b", None, "", "größe", "B", "b"]

@@ -75,7 +75,8 @@ def _linearity(model: LeastSquaresFit, bends: Sequence[Bend]) -> Finding | None:
         f"It would move the predictions by {shift}"
     )
     if p_value >= SELDOM:
-        return Finding(_verdict("curvature", p_value), f"{evidence}.")
+        limit = "Only squares are tried, so look at the plots for another shape, such as an S."
+        return Finding(_verdict("curvature", p_value), f"{evidence}. {limit}")
     certain = [bend for bend in bends if bend.p_value * len(bends) < SELDOM]
     if curved := [named(bend.name) for bend in certain if bend.share >= LEAST_SHARE]:
         advice = "Try that, or a transformation."

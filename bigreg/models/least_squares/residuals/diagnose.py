@@ -166,7 +166,8 @@ def _flagged(
     """The cases past the cut-off, and those on which the variable is defined."""
     if cutoff.variable == "sdbeta":
         # The greatest of a row's sdbetas, without a division for each coefficient.
-        pulls = np.abs(variables["unit_pull"]).max(axis=0, initial=0 if variables.block.width else np.nan)
+        pulls, none = variables["unit_pull"], 0 if variables.block.width else np.nan
+        pulls = np.maximum(pulls.max(axis=0, initial=none), -pulls.min(axis=0, initial=none))
         values = (pulls * variables["influence"])[rows]
     else:
         values = variables[cutoff.variable][rows]
