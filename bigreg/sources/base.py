@@ -121,6 +121,10 @@ class Source(ABC):
         """The source of which this one shows a part."""
         return self
 
+    def origins(self) -> list[Source]:
+        """The sources that the rows first come from, where they pass through another engine on the way."""
+        return [self]
+
     def reads(self, file: File) -> bool:
         """Whether the rows come from this file, however indirectly, so that no write may replace it."""
         return any(file.is_same(own) for own in self.files)

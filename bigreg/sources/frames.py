@@ -10,7 +10,7 @@ import polars.selectors as cs
 
 from bigreg.errors import DataError, first_line, quoted
 from bigreg.sources.base import Source, batch_rows, reading, require_distinct
-from bigreg.sources.scans import scanned_paths, scans
+from bigreg.sources.scans import scanned_paths, scans, sources_behind
 from bigreg.sources.storage import File
 
 
@@ -71,6 +71,9 @@ class LazyFrameSource(Source):
 
     def reads(self, file: File) -> bool:
         return super().reads(file) or scans(self._frame, file)
+
+    def origins(self) -> list[Source]:
+        return [origin for source in sources_behind(self._frame) for origin in source.origins()]
 
     @cached_property
     def schema(self) -> pl.Schema:

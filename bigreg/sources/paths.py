@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from bigreg.errors import DataError, printable, warn
-from bigreg.sources.lakes import is_delta_table
-from bigreg.sources.search import Found, fixed_part, search
+from bigreg.sources.lakes import is_delta_table, require_outside_tables
+from bigreg.sources.search import Found, fixed_part, search, table_folders
 from bigreg.sources.storage import File, StorageOptions
 from bigreg.sources.trees import Disk, Tree
 
@@ -39,7 +39,7 @@ def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions 
     tree, given = _located(paths, options)
     if len(given) == 1 and tree.is_file(given[0]):
         return [tree.file(given[0])]
-    taken, passed_over, roots = [], [], []
+    taken, passed_over, roots, named = [], [], [], []
     for path in given:
         is_file = tree.is_file(path)
         found = Found([path], []) if is_file else search(tree, path, suffixes)
@@ -48,9 +48,11 @@ def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions 
             raise (
                 DataError(f"{error} {_passing_over(tree, found.passed_over)}") if found.passed_over else error
             )
+        named += [tree.absolute(path)] if is_file else []
         taken += found.taken
         passed_over += found.passed_over
         roots.append(tree.absolute(posixpath.dirname(path) if is_file else fixed_part(tree, path)))
+    require_outside_tables(tree, table_folders(named))
     times = Counter(map(tree.resolved, taken))
     if repeated := [f"{tree.file(path).name} {count} times" for path, count in times.items() if count > 1]:
         warn(f"The paths name {_some(repeated)}, so those rows count as often.")

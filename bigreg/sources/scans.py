@@ -30,7 +30,7 @@ def scanned_paths(frame: pl.LazyFrame) -> list[str]:
 def scans(frame: pl.LazyFrame, file: File) -> bool:
     """Whether the query reads this file. It looks further than `scanned_paths`, and may take longer."""
     listed = scanned_paths(frame)
-    if any(map(file.is_named_by, listed)) or any(source.reads(file) for source in _own_sources(frame)):
+    if any(map(file.is_named_by, listed)) or any(source.reads(file) for source in sources_behind(frame)):
         return True
     for first, others in _described(frame):
         if first.startswith("open-file") and any(map(file.is_named_by, glob.glob("/dev/fd/*"))):
@@ -67,12 +67,17 @@ def _python_scan(node: Any) -> Any:
     return node.options[0] if type(node).__name__ == "PythonScan" else None
 
 
-def _own_sources(frame: pl.LazyFrame) -> Iterator[Any]:
-    """The sources behind the results of `augment` and `predict`, which `lazy_frame` leaves on its scan."""
+def sources_behind(frame: pl.LazyFrame) -> Iterator[Any]:
+    """The sources behind the results of `augment`, `predict` and DuckDB's `.pl(lazy=True)` in a query."""
     for function in filter(inspect.isfunction, map(_python_scan, _leaves(frame))):
         scan = inspect.getclosurevars(function).nonlocals.get("io_source")
         if source := getattr(scan, "bigreg_source", None):
             yield source.underlying()
+        elif inspect.isfunction(scan) and (scan.__module__ or "").startswith("duckdb"):
+            from bigreg.sources.database.duck import RelationSource
+
+            held = inspect.getclosurevars(scan).nonlocals.values()
+            yield from (RelationSource(value) for value in held if type(value).__name__ == "DuckDBPyRelation")
 
 
 def _given_paths(frame: pl.LazyFrame) -> Iterator[str]:

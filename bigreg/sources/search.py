@@ -3,7 +3,7 @@
 import fnmatch
 import glob
 import posixpath
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from bigreg.sources.lakes import require_outside_tables
@@ -73,14 +73,18 @@ def search(tree: Tree, path: str, suffixes: Collection[str]) -> Found:
         for c in unique.values()
         if (is_explicit and c.is_matched) or not is_document(posixpath.basename(c.path))
     ]
-    in_tables = {posixpath.dirname(c.path) for c in candidates if suffix_of(c.path) in _IN_TABLES}
-    require_outside_tables(tree, sorted(in_tables) or ([] if pattern else [root]))
+    require_outside_tables(tree, table_folders(c.path for c in candidates) or ([] if pattern else [root]))
     taken = _chosen(tree, [c for c in candidates if not c.is_hidden], suffixes, is_explicit)
     others = (c for c in candidates if c.path not in taken)
     return Found(
         sorted(taken),
         [c.path for c in others if suffix_of(c.path) in suffixes or _may_be_data(tree, c)],
     )
+
+
+def table_folders(paths: Iterable[str]) -> list[str]:
+    """The folders of those files that are of a format in which Delta, Iceberg or Hudi keep rows."""
+    return sorted({posixpath.dirname(path) for path in paths if suffix_of(path) in _IN_TABLES})
 
 
 def _may_be_data(tree: Tree, candidate: Candidate) -> bool:
@@ -105,7 +109,10 @@ def _chosen(
     taken = {c.path for c in candidates if (is_explicit and c.is_matched) or is_sure(c.path)}
     matched = {c.path for c in candidates if c.is_matched and c.path not in taken}
     if any(suffix_of(path) in DELIMITED for path in taken):
-        return taken | {p for p in matched if suffix_of(p) in _LOOSE_TEXT and not _is_empty(tree, p)}
+        # Only br.csv, which wants nothing but text, can read a file whose suffix does not tell its format.
+        is_text_wanted = set(suffixes) <= {*DELIMITED, *_LOOSE_TEXT}
+        loose = [suffix for suffix in _LOOSE_TEXT if is_text_wanted or suffix in suffixes]
+        return taken | {p for p in matched if suffix_of(p) in loose and not _is_empty(tree, p)}
     resorts = ({c.path for c in candidates if suffix_of(c.path) == s} for s in _LAST_RESORTS if s in suffixes)
     return (
         taken or {path for path in matched if not _is_empty(tree, path)} or next(filter(None, resorts), set())

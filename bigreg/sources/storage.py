@@ -61,6 +61,14 @@ class File:
             return None
         return status.st_size, status.st_mtime_ns
 
+    def identity(self) -> Hashable:
+        """A value that is the same under any of a local file's names, hard links included."""
+        try:
+            status = os.stat(self.path)
+        except OSError:
+            return os.path.realpath(self.path)
+        return status.st_dev, status.st_ino
+
     def is_same(self, other: "File") -> bool:
         """Whether both are one file, under whatever names or links."""
         try:

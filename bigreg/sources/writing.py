@@ -10,6 +10,7 @@ from polars.io.plugins import register_io_source
 
 from bigreg.errors import DataError, first_line
 from bigreg.sources.base import Source
+from bigreg.sources.far_dates import spellable
 from bigreg.sources.interrupts import cancellable, interruptible
 from bigreg.sources.paths import PathLike, file_at
 from bigreg.sources.spreadsheets import FormulaEscaper
@@ -87,7 +88,9 @@ def open_writer(
         escaper = FormulaEscaper()
         with file.replacing() as draft, open(draft.path, "wb") as stream:
             try:
-                rows = escaper.escaped(frame) if escape_formulas and method == "sink_csv" else frame
+                rows = frame
+                if method == "sink_csv":
+                    rows = spellable(escaper.escaped(frame) if escape_formulas else frame, file.name)
                 # Given a path, a sink that is slow to stop could make the draft anew after its removal.
                 interruptible(lambda: getattr(rows, method)(stream, **options), patience=0.3)
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:

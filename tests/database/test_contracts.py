@@ -1,5 +1,6 @@
 """What databases do not promise, and values of theirs that Polars has no room for."""
 
+import datetime
 import os
 import signal
 import threading
@@ -97,6 +98,11 @@ def test_long_numeric_ids_stay_distinct(postgresql, pushdown):
         ),
         ("duckdb", "'infinity'::timestamp_s", "infinity"),
         ("duckdb", f"{2**128 - 1}::uhugeint", str(2**128 - 1)),
+        ("duckdb", f"[{2**128 - 1}::uhugeint]", f"[{2**128 - 1}]"),
+        ("duckdb", "[['24:00:00'::time]]", "[['24:00:00']]"),
+        ("duckdb", "{'a b': ['infinity'::date]::date[1]}", "{'a b': [infinity]}"),
+        ("duckdb", "map {1: 'infinity'::timestamp}", "{1=infinity}"),
+        ("duckdb", "{'n': 5::uhugeint, 't': ['01:00'::time]}", {"n": 5, "t": [datetime.time(1)]}),
         ("postgresql", "1e50 + 0.1", f"{10**50}.1"),
         ("postgresql", "92233720368547758.07::money", Decimal("92233720368547758.07")),
     ],
@@ -142,3 +148,47 @@ def test_ctrl_c_stops_an_endless_query(database, in_a_sink, tmp_path):
     finally:
         timer.cancel()
     assert os.listdir(tmp_path / "out") == []
+
+
+def test_a_table_behind_a_lazy_frame_is_not_replaced():
+    connection = duckdb.connect().execute(f"CREATE TABLE t AS {ROWS.format(1)}")
+    fit = br.fit(connection.cursor().table("t").filter("x > 20").pl(lazy=True), "y ~ x")
+    with pytest.raises(br.DataError, match="source of the data"):
+        fit.write(br.table(connection, "t", replace=True))
+    for _ in range(2):
+        fit.write(br.table(connection, "scores", replace=True))
+    assert [connection.table(name).shape[0] for name in ("t", "scores")] == [40, 20]
+
+
+@pytest.mark.parametrize("engine", ["sqlite", "duckdb"])
+def test_a_hard_link_is_the_same_database(engine, tmp_path):
+    path, link = tmp_path / f"one.{engine}", tmp_path / f"two.{engine}"
+    br.fit(DATA, "y ~ a").write(br.table(path, "t"))
+    os.link(path, link)
+    with pytest.raises(br.DataError, match="source of the data"):
+        br.fit(br.table(path, "t"), "y ~ a").write(br.table(link, "t", replace=True), prefix="new_")
+
+
+@pytest.mark.parametrize("engine", ["sqlite", "duckdb"])
+def test_a_random_order_is_not_assured(engine, tmp_path):
+    database = Database(engine, tmp_path / f"t.{engine}")
+    database.load(DATA, "t")
+    database.run("CREATE VIEW drawn AS SELECT *, random() AS r FROM t")
+    queries = {
+        "SELECT * FROM t ORDER BY random()": False,
+        "SELECT *, random() AS r FROM t ORDER BY r": False,
+        "SELECT * FROM t WHERE 'random()' <> '' ORDER BY a": True,
+    }
+    for i, (query, ordered) in enumerate(queries.items()):
+        database.run(f"CREATE VIEW v{i} AS {query}")
+        assert br.query(database.address, query).ordered == ordered
+        assert br.table(database.address, f"v{i}").ordered == ordered
+    database.run("CREATE VIEW above AS SELECT * FROM drawn ORDER BY r")
+    assert not br.table(database.address, "above").ordered
+
+
+@pytest.mark.parametrize("time", [datetime.time(1, 2, 3, 456000), datetime.time(1, 2, 3)])
+def test_a_time_keeps_its_fraction_in_sqlite(time, tmp_path):
+    database = Database("sqlite", tmp_path / "t.sqlite")
+    br.fit(DATA.with_columns(v=time), "y ~ a").write(br.table(database.address, "t"))
+    assert datetime.time.fromisoformat(database.run("SELECT v FROM t")["v"][0]) == time

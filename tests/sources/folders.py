@@ -71,4 +71,6 @@ def check_table(kind, root, **options):
     for path in ["", "t/data", "t/data/*.parquet", "**/*.parquet", "t/*", *["t"] * (kind != "Delta")]:
         with pytest.raises(br.DataError, match=f"{kind} format.* Pass "):
             br.fit(f"{root}/{path}", "y ~ a", **options)
+    with pytest.raises(br.DataError, match=f"{kind} format.* Pass "):
+        br.fit([f"{root}/t/data/a.parquet"] * 2, "y ~ a", **options)
     assert br.fit(f"{root}/t/data/a.parquet", "y ~ a", **options).stats.rows_read == 10

@@ -77,7 +77,7 @@ def test_a_repeated_name_is_refused_only_in_the_model(tmp_path):
         br.fit(path, "y ~ .")
 
 
-@pytest.mark.parametrize("spelt", ["{} EUR", "{}kg", "USD {}", "{} km/h", "{} m²"])
+@pytest.mark.parametrize("spelt", ["{} EUR", "{}kg", "USD {}", "{} km/h", "{} m²", "{} sq ft", '{}"'])
 def test_numbers_with_a_unit_bring_a_warning_whose_advice_works(tmp_path, spelt):
     fees = np.arange(60) % 4 + 0.5
     data = DATA.with_columns(fee=pl.Series([spelt.format(fee) for fee in fees]))

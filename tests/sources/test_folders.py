@@ -98,3 +98,13 @@ def test_small_files_read_together_keep_their_order_partitions_and_blame(tmp_pat
     damaged.write_bytes(b"PAR1" + bytes(60) + damaged.read_bytes()[64:])
     with pytest.raises(br.DataError, match=r"03\.parquet"):
         br.fit(tmp_path, "y ~ x")
+
+
+@pytest.mark.parametrize("name", ["b", "b.dat"])
+def test_text_of_no_known_suffix_is_passed_over_unless_text_is_asked_for(tmp_path, name):
+    for file in ("a.csv", name):
+        DATA.write_csv(tmp_path / file)
+    for path in (tmp_path, tmp_path / "*"):
+        with pytest.warns(br.BigregWarning, match=f"may be data: {name}"):
+            assert br.fit(path, "y ~ a").stats.rows_read == 90
+    assert br.fit(br.csv(tmp_path / "*"), "y ~ a").stats.rows_read == 180

@@ -41,6 +41,12 @@ ROUTES = {
     "parquet relation": lambda _: in_duckdb(VIEW).view("v").filter("a < 99"),
     "parquet macro": lambda _: br.query(in_duckdb(MACRO), "FROM m(2)"),
     "parquet macro relation": lambda _: in_duckdb(MACRO).sql("FROM m(2)"),
+    "parquet joined relation": lambda _: in_duckdb().sql("FROM read_parquet('d/2' || '.parquet')"),
+    "parquet variable relation": lambda _: in_duckdb("SET VARIABLE p = 'd/2.parquet'").sql(
+        "FROM read_parquet(getvariable('p')) WHERE a < 99"
+    ),
+    "parquet lazy relation": lambda _: in_duckdb().read_parquet("d/2.parquet").filter("a < 99").pl(lazy=True),
+    "parquet lazy macro": lambda _: in_duckdb(MACRO).sql("FROM m(2)").pl(lazy=True).head(50),
     "parquet predictions": lambda _: br.fit(DATA, "y ~ a").predict("d/2.parquet").select("y", "a"),
     "parquet variable": lambda _: br.query(
         in_duckdb("SET VARIABLE p = 'd/2.parquet'"), "FROM read_parquet(getvariable('p'))"
@@ -137,3 +143,14 @@ def test_pandas_objects_come_back_as_text(values):
     frame = DATA.to_pandas().assign(v=pd.Series(values * 20))
     found = br.fit(frame, "y ~ a").augment().collect()["v"]
     assert found.to_list() == [None if value is None else str(value) for value in values] * 20
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.sqlite"])
+@pytest.mark.parametrize(("kind", "far"), [(pa.timestamp("s"), 10**13), (pa.date32(), -(10**8))])
+def test_a_date_too_far_to_spell_is_refused_by_name(kind, far, name, tmp_path):
+    target = br.table(tmp_path / name, "t") if name.endswith("sqlite") else tmp_path / name
+    rows = DATA.to_arrow().append_column("when", pa.array([0] * 59 + [far], kind))
+    with pytest.raises(br.DataError, match='column "when" has a date'):
+        br.fit(rows, "y ~ a").write(target)
+    assert not list(tmp_path.iterdir())
+    br.fit(rows.slice(0, 59), "y ~ a").write(target)

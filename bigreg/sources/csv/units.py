@@ -10,7 +10,10 @@ from bigreg.sources.csv.marks import NUMBER_LIKE
 from bigreg.sources.csv.missing import AMONG_VALUES
 
 _NUMBER = r"[-+−]?(?:\d[\d.,' ]*\d|\d|[.,]\d+)"
-_UNIT = r"[\p{L}°%$€£/][\p{L}°%$€£/²³·.]{0,11}(?:\^?[23])?"
+_WORD = r"[\p{L}°%‰$€£/][\p{L}°%$€£/²³·.]{0,11}(?:\^?[23])?"
+# Any two words would take in addresses, such as 12 High Street.
+_QUALIFIER = r"(?i:sq|cu|fl|deg|square|cubic|fluid|degrees?|metric|nautical)\.? "
+_UNIT = rf"""(?:{_QUALIFIER})?{_WORD}(?: (?:per|/) (?:{_QUALIFIER})?{_WORD})?|["'′″”]"""
 _CURRENCY_CODES = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|INR|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|Rs\\.?|kr\\.?"
 _ORDINALS = ("st", "nd", "rd", "th")
 MOST_UNITS = 3

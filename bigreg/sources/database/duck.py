@@ -6,7 +6,7 @@ import glob
 import json
 import os
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ import pyarrow as pa
 from bigreg.errors import DataError, first_line, printable
 from bigreg.sources.base import batch_rows, conformed, require_distinct
 from bigreg.sources.database.duck_files import connect
-from bigreg.sources.database.lineage import Definitions, is_ordered, is_sorted, literals_in
+from bigreg.sources.database.lineage import Definitions, is_ordered, is_sorted, literals_in, sorts_by_chance
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject, lost_times
 from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
@@ -99,7 +99,7 @@ class DuckSource(DatabaseSource):
                 name: Stored(
                     pl.Enum(kind.children[0][1]) if kind.id == "enum" else dtype,
                     reads[name],
-                    _lost(DUCKDB.identifier(name), kind, dtype),
+                    "" if _is_foreign(kind) else _lost(DUCKDB.identifier(name), kind),
                 )
                 for (name, kind), dtype in zip(kinds.items(), dtypes, strict=True)
             }
@@ -142,13 +142,15 @@ class DuckSource(DatabaseSource):
         return any(place in wanted for place in found)
 
     def identity(self) -> Hashable:
-        return os.path.realpath(self._file.path) if self._file else None
+        return self._file.identity() if self._file else None
 
     def _definitions(self) -> Definitions:
         return self._ask(_DEFINITIONS) or []
 
     def _is_ordered_unsorted(self) -> bool:
         texts = self._lineage()
+        if sorts_by_chance(*texts):
+            return False
         if self.subject.table and any(map(is_sorted, texts[1:2])):
             return True
         return all(map(is_ordered, texts)) and self._ask("SELECT current_setting('preserve_insertion_order')")
@@ -224,10 +226,32 @@ def _is_foreign(kind: Any) -> bool:
     return kind.id in _READ_AS_TEXT
 
 
-def _lost(column: str, kind: Any, dtype: pl.DataType) -> str:
+def _lost(column: str, kind: Any) -> str:
+    """The condition for a value that Polars cannot hold, at any depth; "" if the type has none."""
+    if kind.id in ("list", "array"):
+        return _lost_among(column, kind.children[0][1])
+    if kind.id == "map":
+        (_, key), (_, value) = kind.children
+        return _either([_lost_among(f"map_keys({column})", key), _lost_among(f"map_values({column})", value)])
+    if kind.id == "struct":
+        return _either(
+            _lost(f"struct_extract({column}, {DUCKDB.text(name) if name else position})", child)
+            for position, (name, child) in enumerate(kind.children, 1)
+        )
     if kind.id in ("hugeint", "uhugeint"):
         return f"{column} IS NOT NULL AND TRY_CAST({column} AS DECIMAL(38, 0)) IS NULL"
-    return lost_times(column, dtype)
+    if kind.id.startswith(("date", "timestamp")):
+        return lost_times(column, pl.Date())
+    return lost_times(column, pl.Time()) if kind.id.startswith("time") else ""
+
+
+def _lost_among(items: str, kind: Any) -> str:
+    lost = _lost("_bigreg_element", kind)
+    return lost and f"list_contains([({lost}) FOR _bigreg_element IN {items}], true)"
+
+
+def _either(conditions: Iterable[str]) -> str:
+    return " OR ".join(f"({condition})" for condition in conditions if condition)
 
 
 def _readable(column: str, kind: Any) -> str:

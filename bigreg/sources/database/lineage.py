@@ -8,6 +8,8 @@ from bigreg.sql.dialects import names_in
 Definitions = Iterable[tuple[str, str]]
 """The name and the SQL of each view, macro or function in a catalogue."""
 
+_RANDOM_CALL = re.compile(r'(?i)\b(random(blob|_normal)?|gen_random_\w+|uuid(v[47]|_generate_v[14])?)"?\s*\(')
+
 
 def expanded(sql: str, definitions: Definitions) -> list[str]:
     """The SQL itself, then the definition of everything that it uses, however indirectly."""
@@ -38,9 +40,22 @@ def is_ordered(query: str) -> bool:
     shuffles = re.search(
         r"\b(join|group|distinct|union|except|intersect|sample|over)\b", query, re.IGNORECASE
     )
-    return not shuffles or is_sorted(query)
+    return (not shuffles and not sorts_by_chance(query)) or is_sorted(query)
 
 
 def is_sorted(query: str) -> bool:
-    """Whether the query ends in an ORDER BY of its own."""
-    return bool(re.search(r"\border\s+by\b[^()]*(\([^()]*\)[^()]*)*$", query, re.IGNORECASE))
+    """Whether the query ends in an ORDER BY of its own, which sorts the same way on each run."""
+    closing = re.search(r"(?i)\border\s+by\b[^()]*(\([^()]*\)[^()]*)*$", _code_of(query))
+    return bool(closing) and not sorts_by_chance(query)
+
+
+def sorts_by_chance(*texts: str) -> bool:
+    """Whether the SQL both sorts and draws random values, which may reach the key under any alias."""
+    code = " ".join(map(_code_of, texts))
+    return bool(re.search(r"(?i)\border\s+by\b", code) and _RANDOM_CALL.search(code))
+
+
+def _code_of(sql: str) -> str:
+    """The SQL without its comments and its text in single quotes."""
+    skipped = r"""("[^"]*")|'[^']*'|--[^\n]*|/\*.*?\*/"""
+    return re.sub(skipped, lambda found: found[1] or " ", sql, flags=re.DOTALL)

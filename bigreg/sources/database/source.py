@@ -202,7 +202,7 @@ class DatabaseSource(Source):
         if not self.subject.table:
             return super().sink(read)
         if self._exists():
-            sources = (source.underlying() for source in read)
+            sources = (origin for source in read for origin in source.underlying().origins())
             if any(isinstance(source, DatabaseSource) and source.reads_table(self) for source in sources):
                 raise DataError(
                     f"cannot write {self.name}: it is the source of the data. Choose another name."

@@ -13,8 +13,9 @@ from typing import Any, Self
 import polars as pl
 
 from bigreg.errors import DataError, first_line, printable, quoted
-from bigreg.sources.database.lineage import Definitions, is_sorted
+from bigreg.sources.database.lineage import Definitions, is_sorted, sorts_by_chance
 from bigreg.sources.database.source import DatabaseSource, Select, Stored, Subject
+from bigreg.sources.far_dates import require_spellable
 from bigreg.sources.frames import collected_batches
 from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
@@ -124,11 +125,14 @@ class SqliteSource(DatabaseSource):
             return bool(connection.execute(lookup, self.subject.table[-1:]).fetchall())
 
     def identity(self) -> Hashable:
-        return os.path.realpath(self.files[0].path)
+        return self.files[0].identity()
 
     def _is_ordered_unsorted(self) -> bool:
         """NOT INDEXED holds only for a table. A view or a query may use another index on each pass."""
-        return bool(self.subject.table) and all(map(is_sorted, self._lineage()[1:2]))
+        if not self.subject.table:
+            return False
+        texts = self._lineage()
+        return all(map(is_sorted, texts[1:2])) and not sorts_by_chance(*texts)
 
     @property
     def notes(self) -> Sequence[str]:
@@ -157,7 +161,10 @@ class SqliteSource(DatabaseSource):
                     types[name] = "TEXT"
         definitions = ", ".join(f"{SQLITE.identifier(name)} {kind}" for name, kind in types.items())
         as_text = [
-            pl.nth(i).cast(pl.String) for i, kind in enumerate(types.values()) if kind in ("TEXT", "NUMERIC")
+            # A cast would drop a time's fraction of a second.
+            pl.nth(i).dt.to_string("%H:%M:%S%.f") if schema[name] == pl.Time else pl.nth(i).cast(pl.String)
+            for i, (name, kind) in enumerate(types.items())
+            if kind in ("TEXT", "NUMERIC")
         ]
         with self._connected("write") as connection:
             connection.execute("BEGIN IMMEDIATE")
@@ -166,6 +173,7 @@ class SqliteSource(DatabaseSource):
             connection.execute(f"CREATE TABLE {table} ({definitions})")
             insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(types))})"
             for batch in collected_batches(rows):
+                require_spellable(batch, self.name)
                 connection.executemany(insert, batch.with_columns(as_text).iter_rows())
             connection.execute("COMMIT")
 
