@@ -135,8 +135,9 @@ class Scale:
         if self.levels:
             names = [plain(level, 14) for level in self.levels]
             crowded = len(names) * max(map(len, names)) > 36
-            slant = {"rotation": 40 if len(names) <= 12 else 90, "rotation_mode": "xtick"} if crowded else {}
-            axis.set_ticks(range(len(names)), names, **slant, **({"fontsize": 6} if len(names) > 20 else {}))
+            slant = {"rotation": 40, "ha": "right"} if len(names) <= 12 else {"rotation": 90}
+            size = {"fontsize": 6} if len(names) > 20 else {}
+            axis.set_ticks(range(len(names)), names, **(slant if crowded else {}), **size)
             limits = self.at([0, 1])
         else:
             if self.compressed:
