@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import bigreg as br
-from tests.database.conftest import Database
+from tests.databases import Database
 from tests.support import assert_same, sample
 
 DATA = sample(200).select("y", "a", "b")

@@ -1,16 +1,12 @@
 """Real Spark, with executors in processes of their own."""
 
-import shutil
-import sys
-
 import polars as pl
 import pytest
-from pyspark.sql import SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 import bigreg as br
 from tests.examples import run_page
-from tests.support import ROOT, assert_same, few_clusters, sample, unavailable
+from tests.support import ROOT, assert_same, few_clusters, sample
 
 row = pl.int_range(pl.len())
 DATA = sample(400).with_columns(
@@ -23,28 +19,6 @@ DATA = sample(400).with_columns(
 )
 FORMULA = "y ~ a * h + b + g + `x.1 ``c```"
 OPTIONS = {"case_weight": "cw", "reg_weight": "rw", "fit_on": "id >= 20"}
-
-
-@pytest.fixture(scope="module")
-def spark():
-    if not shutil.which("java"):
-        unavailable("Java is not installed")
-    settings = {
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.adaptive.enabled": "false",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYSPARK_PYTHON", sys.executable)
-        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-        patch.setenv("SPARK_LOCAL_HOSTNAME", "127.0.0.1")
-        patch.chdir(ROOT)
-        session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
-        yield session
-        session.stop()
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,13 @@
+"""A database to test against."""
+
 import itertools
 import sqlite3
 from contextlib import closing
 
 import duckdb
 import polars as pl
-import pytest
 
 import bigreg as br
-from tests import postgres
-from tests.support import unavailable
 
 _numbers = itertools.count()
 
@@ -55,18 +54,3 @@ class Database:
 
     def table(self, frame):
         return br.table(self.address, self.load(frame))
-
-
-@pytest.fixture(scope="session")
-def postgresql():
-    if not postgres.programs():
-        unavailable("PostgreSQL is not installed")
-    with postgres.server() as uri:
-        yield Database("postgresql", uri)
-
-
-@pytest.fixture(params=["duckdb", "sqlite", "postgresql"])
-def database(request, tmp_path):
-    if request.param == "postgresql":
-        return request.getfixturevalue("postgresql")
-    return Database(request.param, str(tmp_path / f"my data?.{request.param}"))

@@ -1,0 +1,50 @@
+"""The servers that tests share. Each starts once, when it is first needed."""
+
+import shutil
+import sys
+
+import pytest
+
+from tests import postgres
+from tests.databases import Database
+from tests.support import ROOT, unavailable
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    if not postgres.programs():
+        unavailable("PostgreSQL is not installed")
+    with postgres.server() as uri:
+        yield Database("postgresql", uri)
+
+
+@pytest.fixture(params=["duckdb", "sqlite", "postgresql"])
+def database(request, tmp_path):
+    if request.param == "postgresql":
+        return request.getfixturevalue("postgresql")
+    return Database(request.param, str(tmp_path / f"my data?.{request.param}"))
+
+
+@pytest.fixture(scope="session")
+def spark():
+    """Real Spark, with executors in processes of their own."""
+    from pyspark.sql import SparkSession
+
+    if not shutil.which("java"):
+        unavailable("Java is not installed")
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.adaptive.enabled": "false",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("SPARK_LOCAL_HOSTNAME", "127.0.0.1")
+        patch.chdir(ROOT)
+        session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()
