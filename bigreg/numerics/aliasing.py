@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigreg.numerics.arrays import Floats
-from bigreg.numerics.factors import triangular
+from bigreg.numerics.factors import back_substituted, triangular
 
 ROUNDING = 1e-13
 
@@ -38,7 +38,7 @@ def reduce(factor: Floats, sizes: Floats, most: int) -> Reduced:
     plainly_aliased = np.abs(upper.diagonal()[:count]) <= ROUNDING * sizes
     start = min(int(np.argmax(plainly_aliased)) if plainly_aliased.any() else count, most)
     inverse = np.zeros((count, count))
-    inverse[:start, :start] = np.linalg.inv(upper[:start, :start])
+    inverse[:start, :start] = back_substituted(upper[:start, :start], np.eye(start))
     if (aliased := ~(ROUNDING * (sizes[:start] @ np.abs(inverse[:start, :start])) < 1)).any():
         start = int(aliased.argmax())
     kept = list(range(start))

@@ -13,10 +13,24 @@ LEAST_EIGENVALUE = 1e-5
 """Below this, cross-products would cost digits that QR keeps."""
 
 
+LARGE_TRIANGLE = 1_500
+"""From this size on, SciPy's triangular solver saves more time than it takes to import."""
+
+
 def triangular(*blocks: Floats) -> Floats:
     """R of the Householder QR of the blocks, one below the other."""
     stacked = np.vstack(blocks) if len(blocks) > 1 else blocks[0]
     return np.asarray(np.linalg.qr(stacked, mode="r")) if stacked.size else stacked[:0]
+
+
+def back_substituted(upper: Floats, right: Floats) -> Floats:
+    """R⁻¹B, for an upper triangle R."""
+    if len(upper) < LARGE_TRIANGLE:
+        # Elimination finds nothing to do on a triangle, so this is back substitution.
+        return np.asarray(np.linalg.solve(upper, right), np.float64)
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(upper, right, check_finite=False)
 
 
 def is_safe(

@@ -9,7 +9,7 @@ import pytest
 
 from bigreg.design.values import GLANCE_ROWS, SMALL_RANGE, codes_of, combine, numbers_of
 from bigreg.formula.nodes import Column
-from bigreg.numerics import kernels
+from bigreg.numerics import factors, kernels
 from bigreg.numerics.kernels import STRIP, gram
 
 TEXT = ["b", None, "", "größe", "B", "b"]
@@ -87,3 +87,10 @@ def test_either_product_gives_the_cross_products(gemm, monkeypatch):
     monkeypatch.setattr(kernels, "prefers_gemm", lambda: gemm)
     rows = np.random.default_rng(0).integers(-9, 9, (7, 2345))
     np.testing.assert_array_equal(kernels.gram(rows.astype(float)), rows @ rows.T)
+
+
+@pytest.mark.parametrize("large", [1, 100])
+def test_either_solver_undoes_a_triangle(large, monkeypatch):
+    monkeypatch.setattr(factors, "LARGE_TRIANGLE", large)
+    upper, right = np.triu(np.arange(1.0, 26).reshape(5, 5)), np.arange(10.0).reshape(5, 2)
+    np.testing.assert_allclose(factors.back_substituted(upper, upper @ right), right, atol=1e-12)

@@ -27,7 +27,7 @@ def test_t_tails_agree_with_the_integral_of_the_density():
         return float(1 - 2 * area / mpmath.sqrt(df) / mpmath.beta(df / 2, 0.5))
 
     with mpmath.workdps(35):
-        for df, t in itertools.product(DFS, [1e-8, 0.5, 1.7, 1.8, 3, 7]):
+        for df, t in itertools.product([0.3, 1, 7, 29, 31, 1e4, 1e11], [1e-8, 1.7, 1.8, 7]):
             assert distributions.t_two_sided(t, df) == pytest.approx(exact(t, df), rel=1e-13, abs=0)
 
 

@@ -22,6 +22,7 @@ from bigreg.models.least_squares.problem import Problem
 from bigreg.numerics.aliasing import ROUNDING, Reduced, reduce
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.double_double import DoubleDouble
+from bigreg.numerics.factors import back_substituted
 
 UNIT_ROUNDOFF = 2.0**-53
 
@@ -237,8 +238,7 @@ def solve(problem: Problem, terms: Iterable[Term]) -> Solution:
     chosen, y, at = set(terms), problem.y, problem.stats
     ordered = tuple(term for term in problem.design.terms if term in chosen)
     kept, factor, inverse, fitted, residual = screen(problem, problem.columns_of(ordered), [y])
-    # Elimination finds nothing to do on a triangle, so this is back substitution.
-    slopes = np.asarray(np.linalg.solve(factor, fitted[:, 0]), np.float64)
+    slopes = back_substituted(factor, fitted[:, 0])
     sse, explained = float(np.sum(residual**2)), float(np.sum(fitted**2))
     if is_constant(problem, y):
         slopes, sse, explained = np.zeros_like(slopes), 0.0, 0.0
