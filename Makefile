@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
 CORE := tests/published/test_teaching.py tests/sources/test_sources.py tests/sources/test_formats.py \
-	tests/sources/test_writing.py tests/database/test_scoring.py
+	tests/sources/test_writing.py tests/sources/test_ndjson.py tests/sources/test_exports.py \
+	tests/database/test_contracts.py tests/report/test_paths.py tests/report/test_points.py \
+	tests/database/test_engines.py::test_a_statement_in_mid_stream_never_cuts_the_fit_short
 
 .PHONY: demo test lowest lint wheel benchmark
 

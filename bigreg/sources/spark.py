@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,6 +25,8 @@ from bigreg.sources.storage import File
 from bigreg.sql.dialects import columns_named_in
 
 _RESULTS = "partition long, result binary"
+# Earlier releases of PySpark have no such option, and use UTC.
+_IN_UTC = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}
 
 
 class SparkSource(DistributedSource):
@@ -173,7 +176,7 @@ class SparkSource(DistributedSource):
 
 def _dtype(kind: Any) -> pl.DataType:
     try:
-        return pl.Series(pa.array([], to_arrow_type(kind, timezone="UTC"))).dtype
+        return pl.Series(pa.array([], to_arrow_type(kind, **_IN_UTC))).dtype
     except (PySparkException, pl.exceptions.PolarsError, pa.ArrowException):
         return pl.Object()
 

@@ -165,12 +165,14 @@ def test_an_aggregate_in_fit_on_is_refused(database):
 
 def test_an_identifier_is_not_grouped_in_the_database(monkeypatch):
     monkeypatch.setattr("bigreg.moments.pushdown.query.SumQuery.run", None)
+    connection = connected(DATA)
     with pytest.raises(br.BigregError, match="too many levels"):
-        br.fit(connected(DATA).sql("SELECT y, a::text AS id FROM t"), "y ~ id")
+        br.fit(connection.sql("SELECT y, a::text AS id FROM t"), "y ~ id")
 
 
 def test_types_that_polars_lacks_may_be_nested():
-    rows = connected(DATA).sql("SELECT y, a, {'span': [INTERVAL 1 day]} AS s, [1, 2]::int[2] AS l FROM t")
+    connection = connected(DATA)
+    rows = connection.sql("SELECT y, a, {'span': [INTERVAL 1 day]} AS s, [1, 2]::int[2] AS l FROM t")
     assert br.fit(rows, "y ~ a").augment().collect()["l"][0].to_list() == [1, 2]
 
 

@@ -143,3 +143,11 @@ def test_large_row_groups_are_read_one_at_a_time(tmp_path, monkeypatch):
     batches = list(open_source(tmp_path / "d.parquet").batches(["g", "^x$", "y"]))
     assert len(batches) > 1
     assert pl.concat(batches).equals(data[["g", "^x$", "y"]])
+
+
+def test_a_query_that_fails_on_late_rows_gives_no_fit(tmp_path):
+    texts = pl.Series(["1"] * 199 + ["one"])
+    sample(200).with_columns(text=texts).write_parquet(tmp_path / "d.parquet", row_group_size=20)
+    query = pl.scan_parquet(tmp_path / "d.parquet").with_columns(pl.col("text").cast(pl.Int64))
+    with pytest.raises(br.DataError, match="cannot read the LazyFrame"):
+        br.fit(query, "y ~ a", case_weight="text")

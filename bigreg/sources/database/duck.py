@@ -23,6 +23,7 @@ from bigreg.sources.interrupts import interruptible
 from bigreg.sources.storage import File
 from bigreg.sql.dialects import DUCKDB
 
+_IS_DUCKDB_1 = duckdb.__version__.startswith("1.")
 _READ_AS_TEXT = ("interval", "bignum", "bit", "union", "time with time zone", "variant", "geometry", "uuid")
 _COMPUTED_PATH = re.compile(r"(?i)\b(read_\w+|\w+_scan)\"?\s*\((?!\s*'[^']*'\s*[,)])")
 _DEFINITIONS = (
@@ -114,10 +115,14 @@ class DuckSource(DatabaseSource):
             else:
                 rows = rows.aggregate(select.select_list, ", ".join(select.items[: select.groups]))
             rows = rows if select.limit is None else rows.limit(select.limit)
-            size = batch_rows(len(select.items))
+            size, read = batch_rows(len(select.items)), 0
             with self._call(connection, lambda: rows.arrow(size)) as reader:
                 while (batch := self._call(connection, lambda: next(reader, None))) is not None:
+                    read += batch.num_rows
                     yield conformed(pl.DataFrame(batch), select.schema)
+            # DuckDB 1 ends a stream in silence, after a full batch, if its connection runs another statement.
+            if _IS_DUCKDB_1 and read and read % size == 0 and read < self._call(connection, rows.__len__):
+                raise DataError(f"cannot read {self.name}: its connection ran another statement meanwhile.")
 
     def _exists(self) -> bool:
         if self._file and not os.path.exists(self._file.path):
@@ -176,7 +181,7 @@ class DuckSource(DatabaseSource):
 
         DuckDB 2 names them only in the profile of a run, and DuckDB 1 in the plans that it can serialise.
         """
-        if duckdb.__version__.startswith("1."):
+        if _IS_DUCKDB_1:
             plan = self._ask(f"SELECT json_serialize_plan({DUCKDB.text(f'FROM {self._relation}')})")
             lists = re.findall(r'"files":(\[(?:"(?:[^"\\]|\\.)*",?)*\])', plan)
             return [path for text in lists for path in json.loads(text)] or None
