@@ -102,7 +102,11 @@ def test_long_numeric_ids_stay_distinct(postgresql, pushdown):
         ("duckdb", "[['24:00:00'::time]]", "[['24:00:00']]"),
         ("duckdb", "{'a b': ['infinity'::date]::date[1]}", "{'a b': [infinity]}"),
         ("duckdb", "map {1: 'infinity'::timestamp}", "{1=infinity}"),
-        ("duckdb", "{'n': 5::uhugeint, 't': ['01:00'::time]}", {"n": 5, "t": [datetime.time(1)]}),
+        (
+            "duckdb",
+            "{'n': 5::uhugeint, 't': ['01:00'::time]}",
+            "{'n': 5, 't': ['01:00:00']}" if duckdb.__version__ < "2" else {"n": 5, "t": [datetime.time(1)]},
+        ),
         ("postgresql", "1e50 + 0.1", f"{10**50}.1"),
         ("postgresql", "92233720368547758.07::money", Decimal("92233720368547758.07")),
     ],
@@ -152,7 +156,8 @@ def test_ctrl_c_stops_an_endless_query(database, in_a_sink, tmp_path):
 
 def test_a_table_behind_a_lazy_frame_is_not_replaced():
     connection = duckdb.connect().execute(f"CREATE TABLE t AS {ROWS.format(1)}")
-    fit = br.fit(connection.cursor().table("t").filter("x > 20").pl(lazy=True), "y ~ x")
+    cursor = connection.cursor()
+    fit = br.fit(cursor.table("t").filter("x > 20").pl(lazy=True), "y ~ x")
     with pytest.raises(br.DataError, match="source of the data"):
         fit.write(br.table(connection, "t", replace=True))
     for _ in range(2):

@@ -227,7 +227,9 @@ def _files_in(query: str) -> list[File]:
 
 def _is_foreign(kind: Any) -> bool:
     if kind.id in ("list", "array", "struct", "map"):
-        return any(_is_foreign(child) for _, child in kind.children if not isinstance(child, int))
+        children = [child for _, child in kind.children if not isinstance(child, int)]
+        # DuckDB 1 hands over a nested UHUGEINT as bytes.
+        return any(_is_foreign(child) or (_IS_DUCKDB_1 and child.id == "uhugeint") for child in children)
     return kind.id in _READ_AS_TEXT
 
 
