@@ -52,7 +52,14 @@ def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions 
         taken += found.taken
         passed_over += found.passed_over
         roots.append(tree.absolute(posixpath.dirname(path) if is_file else fixed_part(tree, path)))
-    require_outside_tables(tree, table_folders(named))
+    try:
+        require_outside_tables(tree, table_folders(named))
+    except DataError:
+        # A list may come from the table's own log, and then it is right.
+        warn(
+            "These files lie in a Delta, Iceberg or Hudi table, so they may hold rows that were deleted or "
+            "replaced. Unless the list comes from the table's log, pass the table itself."
+        )
     times = Counter(map(tree.resolved, taken))
     if repeated := [f"{tree.file(path).name} {count} times" for path, count in times.items() if count > 1]:
         warn(f"The paths name {_some(repeated)}, so those rows count as often.")

@@ -71,6 +71,7 @@ def check_table(kind, root, **options):
     for path in ["", "t/data", "t/data/*.parquet", "**/*.parquet", "t/*", *["t"] * (kind != "Delta")]:
         with pytest.raises(br.DataError, match=f"{kind} format.* Pass "):
             br.fit(f"{root}/{path}", "y ~ a", **options)
-    with pytest.raises(br.DataError, match=f"{kind} format.* Pass "):
-        br.fit([f"{root}/t/data/a.parquet"] * 2, "y ~ a", **options)
+    with pytest.warns(br.BigregWarning, match="deleted or replaced|count as often") as caught:
+        assert br.fit([f"{root}/t/data/a.parquet"] * 2, "y ~ a", **options).stats.rows_read == 20
+    assert any("deleted or replaced" in str(warning.message) for warning in caught)
     assert br.fit(f"{root}/t/data/a.parquet", "y ~ a", **options).stats.rows_read == 10
