@@ -19,18 +19,26 @@ def is_delta_table(tree: Tree, folder: str) -> bool:
     return tree.is_folder(posixpath.join(folder, "_delta_log"))
 
 
-def require_outside_tables(tree: Tree, folders: Iterable[str]) -> None:
-    """Refuse if any of the folders is such a table, or lies within one."""
+def enclosing_table(tree: Tree, folders: Iterable[str]) -> tuple[str, str] | None:
+    """The folder and the format of the first such table that one of the folders is, or lies within."""
     seen: set[str] = set()
     for folder in map(tree.resolved, folders):
         while folder and folder not in seen:
             seen.add(folder)
             if kind := _table_format(tree, folder):
-                raise DataError(
-                    f"{tree.file(folder).name} is a table in the {kind} format, whose files may hold rows "
-                    f"that were deleted or replaced, so they are not read one by one. {_WAYS_OUT[kind]}"
-                )
+                return folder, kind
             folder = posixpath.dirname(folder)
+    return None
+
+
+def require_outside_tables(tree: Tree, folders: Iterable[str]) -> None:
+    """Refuse if any of the folders is such a table, or lies within one."""
+    if table := enclosing_table(tree, folders):
+        folder, kind = table
+        raise DataError(
+            f"{tree.file(folder).name} is a table in the {kind} format, whose files may hold rows "
+            f"that were deleted or replaced, so they are not read one by one. {_WAYS_OUT[kind]}"
+        )
 
 
 def _table_format(tree: Tree, folder: str) -> str | None:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from bigreg.errors import DataError, printable, warn
-from bigreg.sources.lakes import is_delta_table, require_outside_tables
+from bigreg.sources.lakes import enclosing_table, is_delta_table
 from bigreg.sources.search import Found, fixed_part, search, table_folders
 from bigreg.sources.storage import File, StorageOptions
 from bigreg.sources.trees import Disk, Tree
@@ -52,9 +52,7 @@ def find_files(paths: Paths, suffixes: Collection[str], options: StorageOptions 
         taken += found.taken
         passed_over += found.passed_over
         roots.append(tree.absolute(posixpath.dirname(path) if is_file else fixed_part(tree, path)))
-    try:
-        require_outside_tables(tree, table_folders(named))
-    except DataError:
+    if enclosing_table(tree, table_folders(named)):
         # A list may come from the table's own log, and then it is right.
         warn(
             "These files lie in a Delta, Iceberg or Hudi table, so they may hold rows that were deleted or "

@@ -13,7 +13,7 @@ from bigreg.inference.estimates import wald
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.solution import EXACT, Solution, residual_rounding, solve
 from bigreg.numerics.arrays import Floats, table
-from bigreg.numerics.factors import triangular
+from bigreg.numerics.factors import back_substituted, triangular
 
 
 def test(solution: Solution, text: str) -> pl.DataFrame:
@@ -53,5 +53,5 @@ def _substituted(free: Solution, equations: Echelon) -> tuple[Floats, Floats, fl
     factor[free.intercept :, free.intercept :] = free.factor
     upper = triangular(factor @ np.column_stack([basis, free.theta - start]))
     rank = basis.shape[1]
-    root = basis @ np.linalg.inv(upper[:rank, :rank])
+    root = basis @ back_substituted(upper[:rank, :rank], np.eye(rank))
     return start + root @ upper[:rank, rank], root, float(upper[rank, rank] ** 2)

@@ -18,7 +18,7 @@ from bigreg.models.least_squares.solution import EXACT, is_constant, screen
 from bigreg.models.least_squares.unit_columns import Columns, UnitColumns
 from bigreg.numerics.aliasing import ROUNDING
 from bigreg.numerics.arrays import Floats, Indices
-from bigreg.numerics.factors import triangular
+from bigreg.numerics.factors import back_substituted, triangular
 
 REFRESH_BELOW = 1e-6
 """Sweeping finds 1 − R² by subtraction. Below this it is taken from the factor, which keeps its digits."""
@@ -260,7 +260,7 @@ def _swept(factor: Floats, inside: list[int]) -> Floats:
     rank, width = len(inside), factor.shape[1]
     outside = sorted(set(range(width)) - set(inside))
     upper = triangular(factor[:, inside + outside])
-    inverse = np.linalg.inv(upper[:rank, :rank])
+    inverse = back_substituted(upper[:rank, :rank], np.eye(rank))
     coefficients, residual = inverse @ upper[:rank, rank:], upper[rank:, rank:]
     ordered = np.block([[-inverse @ inverse.T, coefficients], [coefficients.T, residual.T @ residual]])
     back = np.argsort(inside + outside)
