@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigreg.errors import ModelError, quoted
+from bigreg.errors import quoted
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.factors import factor_of, is_safe, triangular
 
@@ -45,28 +45,24 @@ class SandwichCovariance(NamedTuple):
         ]
 
 
-def heteroskedastic(kind: str, bread: Floats, meat: Floats, cases: float, df: float) -> SandwichCovariance:
+def heteroskedastic(
+    kind: str, bread: Floats, meat: Floats, correction: float, df: float
+) -> SandwichCovariance:
     """The covariance HC0, HC1, HC2 or HC3.
 
     `bread` is a root of the inverse information, and `meat` is in its coordinates.
     """
     factor = factor_of(meat, np.full(len(meat), meat.diagonal().max(initial=0)))
-    correction = cases / df if kind == "HC1" else 1
     return SandwichCovariance(
         f"robust to unequal variances ({kind})", bread @ factor.T * math.sqrt(correction), df
     )
 
 
-def clustered(
-    name: str, bread: Floats, factor: Floats, count: int, cases: float, df: float
-) -> SandwichCovariance:
-    """The clustered covariance, with the correction G/(G − 1)·(n − 1)/(n − k) for G clusters.
+def clustered(name: str, bread: Floats, factor: Floats, count: int, correction: float) -> SandwichCovariance:
+    """The covariance for `count` clusters.
 
     `bread` is a root of the inverse information, and `factor` is a factor of the meat in its coordinates.
     """
-    if count < 2:
-        raise ModelError(f"clustered errors need at least two clusters, but {quoted(name)} has one.")
-    correction = count / (count - 1) * (cases - 1) / df
     kind = f"clustered by {quoted(name)} ({count:,} clusters)"
     return SandwichCovariance(kind, bread @ factor.T * math.sqrt(correction), count - 1)
 

@@ -32,6 +32,8 @@ def log_f_tail(f: float, df1: float, df2: float) -> float:
 def t_quantile(tails: float, df: float) -> float:
     """The t with P(|T| > t) = `tails`, by Newton's method on the logarithms of both. It needs df ≥ 1."""
     t = -NormalDist().inv_cdf(tails / 2)
+    if df == math.inf:
+        return t
     for _ in range(100):
         log_tails = log_f_tail(t * t, 1, df)
         log_density = -(df + 1) / 2 * math.log1p(t * t / df) - math.log(df) / 2 - _log_beta(df / 2, 0.5)

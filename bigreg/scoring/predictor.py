@@ -5,15 +5,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from bigreg.design.block import QuadraticForm
+from bigreg.design.block import DesignBlock, QuadraticForm
 from bigreg.design.coding import Coding
 from bigreg.errors import ModelError, quoted, suggestion
 from bigreg.formula.arithmetic import TRANSFORMS, parse_arithmetic
 from bigreg.formula.expressions import as_list
 from bigreg.formula.nodes import Node
 from bigreg.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from bigreg.scoring.variables import RowVariables
 
 Variables = str | Iterable[str] | None
 
@@ -81,6 +84,14 @@ class Predictor(ABC):
     def offered(self) -> Mapping[str, Mapping[str, Output]]:
         """The columns that each variable stands for."""
         return {name: {name: Output(name)} for name in (*self.default, *self.predictions)}
+
+    def scores(self, variables: RowVariables) -> tuple[DesignBlock, Floats]:
+        """A block and a scale: a row of the one times the other is the gradient for one case of that row.
+
+        A model whose parameters are not the columns of X gives a matrix with a row for each parameter, as
+        `replace(variables.block, dense=matrix, indicators=(), packing=None)`. Only fitted rows are looked at.
+        """
+        return variables.block, variables["score"]
 
     def trees(self, name: str) -> list[Node]:
         """The parsed formulas of a variable."""

@@ -43,6 +43,14 @@ def test_short_and_long_tables_have_the_same_edges(copies):
     np.testing.assert_array_equal(distributions.t_two_sided(t, df)[:6], [1, 0, 0, np.nan, np.nan, np.nan])
 
 
+@pytest.mark.parametrize("copies", [1, distributions.FEW])
+def test_infinite_df_give_the_normal_and_chi_squared(copies):
+    f, df1 = np.tile([[0, 0.3, 4, 900, 2.5, np.inf, np.nan], [1, 1, 1, 1, 7, 2, 2]], copies)
+    np.testing.assert_allclose(distributions.f_tail(f, df1, np.inf), stats.chi2.sf(f * df1, df1), rtol=1e-12)
+    for df in (np.inf, np.full(copies, np.inf)):
+        np.testing.assert_allclose(distributions.t_quantile(0.9, df), stats.norm.isf(0.05), rtol=1e-13)
+
+
 def test_the_logarithm_goes_on_where_the_tail_underflows():
     # With two degrees of freedom above, the tail is (1 + 2f/df)^(−df/2).
     assert beta.log_f_tail(1e5, 2, 1e6) == pytest.approx(-5e5 * math.log1p(0.2), rel=1e-13)
