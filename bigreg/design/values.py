@@ -13,7 +13,7 @@ from bigreg.errors import DataError, first_line, quoted
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.expressions import is_text, readable
 from bigreg.formula.levels import Level, as_level
-from bigreg.formula.nodes import Column, Native, Node, leaves
+from bigreg.formula.nodes import Column, Native, Node, Reading, inputs_of
 from bigreg.numerics.arrays import Floats, Indices, Mask
 
 GLANCE_ROWS = 2000
@@ -44,16 +44,45 @@ def series_of(leaf: Column | Native, batch: pl.DataFrame) -> pl.Series:
     return series if len(series) == batch.height else series.new_from_index(0, batch.height)
 
 
+def _read(reading: Reading, batch: pl.DataFrame) -> pl.Series:
+    series = series_of(Column(reading.column), batch)
+    if series.dtype == pl.Null:
+        return series
+    if reading.function == "==":
+        return series.cast(pl.String) == reading.text
+    if is_text(series.dtype):
+        series = _as_times(series.cast(pl.String), reading)
+    elif reading.text and getattr(series.dtype, "time_zone", None):
+        series = series.dt.convert_time_zone(reading.text)
+    part: pl.Series = getattr(series.dt, reading.function)()
+    return part
+
+
+def _as_times(texts: pl.Series, reading: Reading) -> pl.Series:
+    """The days or hours of ISO text, which is how SQLite holds dates. They are taken as written."""
+    if reading.function == "hour":
+        clock = texts.str.extract(r"^(?:\d{4}-\d\d-\d\d[T ])?(\d\d:\d\d)")
+        times = clock.str.to_time("%H:%M", strict=False)
+    else:
+        times = texts.str.extract(r"^(\d{4}-\d\d-\d\d)(?:[T ]|$)").str.to_date("%Y-%m-%d", strict=False)
+    if len(odd := texts.filter(times.is_null() & (texts != ""))):
+        raise DataError(
+            f"{reading.function}() needs dates such as 2024-03-01 14:30, but {quoted(reading.column)} "
+            f"holds {quoted(odd[0])}. Convert it first."
+        )
+    return times
+
+
 def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
     """The node's values: NaN where an input is missing, and infinite where the result is undefined."""
-    if isinstance(node, Column | Native):
-        series = series_of(node, batch)
+    if isinstance(node, Column | Native | Reading):
+        series = _read(node, batch) if isinstance(node, Reading) else series_of(node, batch)
         series = series if series.dtype == pl.Float64 else series.cast(pl.Float64)
         if series.has_nulls():
             # Three times as fast as leaving the nulls to `to_numpy`.
             series = series.zip_with(series.is_not_null(), pl.Series([math.nan]))
         return series.to_numpy()
-    inputs = {leaf: numbers_of(leaf, batch) for leaf in leaves(node)}
+    inputs = {leaf: numbers_of(leaf, batch) for leaf in inputs_of(node)}
     values = evaluate(node, inputs.__getitem__)
     if len(values) and np.isnan(values.min()):
         missing = np.logical_or.reduce([np.isnan(column) for column in inputs.values()])

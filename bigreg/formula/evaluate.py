@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigreg.formula.nodes import Call, Column, Native, Node, Number
+from bigreg.formula.nodes import Call, Node, Number
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -23,6 +23,11 @@ def _positive(values: Any) -> Any:
     return values if np.min(values, initial=1.0) > 0 else np.where(values > 0, values, np.nan)
 
 
+def _condition(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The test as 1 or 0. It is undefined unless both sides are finite, as it is in SQL."""
+    return lambda left, right: np.where(np.isfinite(left) & np.isfinite(right), test(left, right), np.nan)
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "+": lambda *values: reduce(operator.add, values),
     "*": lambda *values: reduce(operator.mul, values),
@@ -34,18 +39,33 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "atan": np.arctan,
+    "==": _condition(operator.eq),
+    "!=": _condition(operator.ne),
+    "<": _condition(operator.lt),
+    "<=": _condition(operator.le),
+    ">": _condition(operator.gt),
+    ">=": _condition(operator.ge),
+    "&": _condition(np.logical_and),
+    "|": _condition(np.logical_or),
     "positive": _positive,
     "greatest": np.maximum,
 }
 
 
-def evaluate(node: Node, lookup: Callable[[Column | Native], Any]) -> Any:
-    """The node's values, given a `lookup` of each column's. What is undefined is NaN or infinite."""
+def evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:
+    """The node's values, given a `lookup` of each of its inputs. What is undefined is NaN or infinite."""
     with np.errstate(all="ignore"):
         return _evaluate(node, lookup)
 
 
-def _evaluate(node: Node, lookup: Callable[[Column | Native], Any]) -> Any:
+def _evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:
     if isinstance(node, Number):
         return np.float64(node.value)
     if isinstance(node, Call):

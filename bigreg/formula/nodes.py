@@ -40,9 +40,24 @@ class Native:
     columns: tuple[str, ...] = field(compare=False)
 
 
-Node = Column | Number | Call | Native
+@dataclass(frozen=True)
+class Reading:
+    """A number read from a column that holds none: a part of a date, or whether text is a given level."""
 
-OPERATORS = ("+", "-", "*", "/", "^")
+    function: str
+    """One of `DATE_PARTS`, or `==`."""
+
+    column: str
+    text: str | None = None
+    """The level. For a date, the time zone in which it is read, if it has one."""
+
+
+Node = Column | Number | Call | Native | Reading
+
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+CONDITIONS = (*COMPARISONS, "&", "|")
+OPERATORS = ("+", "-", "*", "/", "^", *CONDITIONS)
+DATE_PARTS = ("year", "month", "weekday", "hour")
 
 
 def call(function: str, *arguments: Node) -> Call:
@@ -60,8 +75,13 @@ def backticked(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
+def in_quotes(text: str) -> str:
+    """Text as a formula writes it."""
+    return f"'{text}'" if '"' in text else f'"{text}"'
+
+
 def key_of(node: Node) -> str:
-    """Text that identifies the node and, unless it is Native, parses back to it."""
+    """Text that identifies the node and, if it is plain arithmetic, parses back to it."""
     match node:
         case Column(name):
             return backticked(name)
@@ -69,6 +89,10 @@ def key_of(node: Node) -> str:
             return repr(value) if value >= 0 else f"({value!r})"
         case Native(key):
             return key
+        case Reading("==", column, level):
+            return f"({backticked(column)} == {in_quotes(level or '')})"
+        case Reading(part, column, zone):
+            return f"{part}({backticked(column)}{f', {in_quotes(zone)}' if zone else ''})"
         case Call("neg", (argument,)):
             return f"(-{key_of(argument)})"
         case Call(function, arguments) if function in OPERATORS:
@@ -76,13 +100,27 @@ def key_of(node: Node) -> str:
     return f"{node.function}({', '.join(map(key_of, node.arguments))})"
 
 
+def walk(*nodes: Node) -> Iterator[Node]:
+    """The nodes, each followed by all those within it."""
+    for node in nodes:
+        yield node
+        if isinstance(node, Call):
+            yield from walk(*node.arguments)
+
+
+def inputs_of(*nodes: Node) -> list[Column | Native | Reading]:
+    """What the nodes take from a batch, each once."""
+    return list(dict.fromkeys(n for n in walk(*nodes) if isinstance(n, Column | Native | Reading)))
+
+
 def leaves(node: Node) -> Iterator[Column | Native]:
     """The columns and Polars expressions that a node is computed from."""
-    if isinstance(node, Call):
-        for argument in node.arguments:
-            yield from leaves(argument)
-    elif not isinstance(node, Number):
-        yield node
+    return (Column(one.column) if isinstance(one, Reading) else one for one in inputs_of(node))
+
+
+def is_condition(node: Node) -> bool:
+    """Whether the node is true or false, as 1 or 0."""
+    return isinstance(node, Call | Reading) and node.function in CONDITIONS
 
 
 def columns_of(*nodes: Node) -> list[str]:

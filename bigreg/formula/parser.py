@@ -96,10 +96,17 @@ class _Parser:
 
     def right_side(self) -> _Sum:
         right = self._sum()
-        if self._tokens.peek().kind == "/":
-            raise self._tokens.error("write I(a / b) to divide, or a + a:b to nest.", self._tokens.peek())
+        self._refuse_bar()
         self._tokens.expect("end", '"+", "-", ":" or "*"')
         return right
+
+    def _refuse_bar(self) -> None:
+        if bar := self._tokens.accept("|", "||"):
+            raise self._tokens.error(
+                f'"{bar.kind}" has no meaning here. br.panel absorbs effects, as in y ~ x | firm, and '
+                'br.mixed takes random ones, as in y ~ x + (1 | firm). For "or", write I(a | b).',
+                bar,
+            )
 
     def _sum(self) -> _Sum:
         tokens = self._tokens
@@ -127,9 +134,14 @@ class _Parser:
 
     def _crossing(self) -> _Sum:
         left = self._interaction()
-        while self._tokens.accept("*"):
+        while sign := self._tokens.accept("*", "/"):
             right = self._interaction()
-            left = _Sum(left.terms | right.terms | self._products(left, right).terms)
+            if sign.kind == "*":
+                left = _Sum(left.terms | right.terms | self._products(left, right).terms)
+            else:
+                # As in R, the right side is nested within all the variables of the left at once.
+                outer = Term(tuple(dict.fromkeys(v for term in left.terms for v in term.variables)))
+                left = _Sum(left.terms | self._products(_Sum({outer: None}, left.intercept), right).terms)
         return left
 
     def _interaction(self) -> _Sum:
@@ -184,6 +196,7 @@ class _Parser:
             return _Sum(dict.fromkeys(self._scope.terms_beside(self._responses)))
         if tokens.accept("("):
             inner = self._sum()
+            self._refuse_bar()
             tokens.expect(")")
             return inner
         if tokens.peek().kind == "number":

@@ -15,7 +15,7 @@ from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, s
 from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Variable, too_many_columns
 from bigreg.formula.expressions import Selection, as_list, dtype_of, is_number, is_text, variables_of
 from bigreg.formula.levels import as_level
-from bigreg.formula.nodes import Call, Column, Node, columns_of, leaves
+from bigreg.formula.nodes import Call, Column, Node, Reading, columns_of, inputs_of, leaves
 from bigreg.formula.parser import Formula, Scope, columns_in, parse_formula, parse_terms
 
 
@@ -261,9 +261,22 @@ def check_types(variables: Iterable[Variable], schema: pl.Schema) -> None:
             _check_node(variable, node, schema)
 
 
+def _check_reading(reading: Reading, dtype: pl.DataType) -> None:
+    if is_text(dtype) or dtype == pl.Null:
+        return
+    name = quoted(reading.column)
+    if reading.function == "==":
+        raise DataError(f"{name} is {dtype}, not text, so it cannot equal the text {quoted(reading.text)}.")
+    if dtype not in (pl.Datetime, pl.Time if reading.function == "hour" else pl.Date):
+        raise DataError(f"{name} is {dtype}, which has no {reading.function}.")
+
+
 def _check_node(variable: Variable, node: Node, schema: pl.Schema) -> None:
     as_levels = variable.categorical and not isinstance(node, Call)
-    for leaf in leaves(node):
+    for leaf in inputs_of(node):
+        if isinstance(leaf, Reading):
+            _check_reading(leaf, schema[leaf.column])
+            continue
         dtype = dtype_of(leaf, schema)
         if is_number(dtype) or (as_levels and (is_text(dtype) or dtype.is_temporal())):
             continue
@@ -272,7 +285,8 @@ def _check_node(variable: Variable, node: Node, schema: pl.Schema) -> None:
             unit = "dt.total_seconds()" if isinstance(dtype, pl.Duration) else 'dt.epoch("d")'
             raise DataError(
                 f"{name} holds {dtype.base_type()} values, which have no one unit. Make numbers of them, "
-                f"as with pl.col({name}).{unit} in x=; treat them as categories with C(); or leave them out."
+                f"as with pl.col({name}).{unit} in x=; take a part, as with year() or month(); "
+                "treat them as categories with C(); or leave them out."
             )
         if is_text(dtype):
             raise DataError(f"{name} holds text, but numbers are needed for {quoted(variable.name)}.")

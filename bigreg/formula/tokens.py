@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from bigreg.errors import FormulaError, printable, quoted
-from bigreg.formula.nodes import backticked
+from bigreg.formula.nodes import CONDITIONS, backticked
 
 MAX_LENGTH = 500_000
 MAX_NESTING = 50
@@ -16,7 +16,7 @@ _PUNCTUATION = re.escape("!\"#$%&'()*+,-/:;<=>?@[\\]^`{|}~")
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    | (?P<symbol>\*\*|\.(?![^\s{_PUNCTUATION}])|[-+*/:^~(),=])
+    | (?P<symbol>\*\*|\.(?![^\s{_PUNCTUATION}])|[<>=!]=|\|\||[-+*/:^~(),=<>&|!])
     | (?P<name>[^\s{_PUNCTUATION}]+)
     | `(?P<backticked>(?:[^`]|``)*+)`
     | (?P<string>"[^"]*"|'[^']*')
@@ -115,7 +115,11 @@ class Tokens:
         token = self.peek()
         if token.kind == "end":
             return self.error(f"expected {wanted}, but the text ends.", token)
-        hint = " A name with spaces or signs goes in `backticks`." if token.kind in ("name", "number") else ""
+        hint = ""
+        if token.kind in ("name", "number"):
+            hint = " A name with spaces or signs goes in `backticks`."
+        elif token.kind in (*CONDITIONS, "!"):
+            hint = " A condition goes inside I(), and a name that holds this sign in `backticks`."
         return self.error(f"expected {wanted}, but found {quoted(token.value)}.{hint}", token)
 
     def error(self, message: str, token: Token) -> FormulaError:

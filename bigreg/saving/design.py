@@ -6,7 +6,7 @@ from typing import Any
 
 from bigreg.formula.design import Design, Level, Levels, Term, Variable, require_expressible
 from bigreg.formula.levels import as_level
-from bigreg.formula.nodes import Call, Column, Node, Number
+from bigreg.formula.nodes import Call, Column, Node, Number, Reading
 
 
 def dump_level(level: Level | None) -> Any:
@@ -29,6 +29,8 @@ def _dump_node(node: Node) -> dict[str, Any]:
         return {"call": node.function, "arguments": [_dump_node(argument) for argument in node.arguments]}
     if isinstance(node, Number):
         return {"number": node.value}
+    if isinstance(node, Reading):
+        return {"read": node.function, "from": node.column, "text": node.text}
     assert isinstance(node, Column)
     return {"column": node.name}
 
@@ -36,6 +38,8 @@ def _dump_node(node: Node) -> dict[str, Any]:
 def _read_node(data: dict[str, Any]) -> Node:
     if "call" in data:
         return Call(data["call"], tuple(map(_read_node, data["arguments"])))
+    if "read" in data:
+        return Reading(data["read"], data["from"], data["text"])
     return Number(data["number"]) if "number" in data else Column(data["column"])
 
 

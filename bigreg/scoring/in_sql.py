@@ -13,7 +13,7 @@ from bigreg.design.coding import Coding
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import ColumnKey, ColumnSet, Level, Variable, require_expressible
 from bigreg.formula.levels import stored_forms
-from bigreg.formula.nodes import Column, columns_of
+from bigreg.formula.nodes import Column, Reading, columns_of, inputs_of
 from bigreg.numerics.arrays import Floats
 from bigreg.scoring.predictor import Linear, Output
 from bigreg.scoring.rescan import Scorable
@@ -43,8 +43,11 @@ class RowInSql:
 
     def _is_missing(self, variable: Variable) -> Sql:
         """As against infinite or undefined."""
-        names = columns_of(*variable.nodes)
-        return joined("OR", [sql("(NULLIF({0}, 'NaN') IS NULL)", self._as_stored(name)) for name in names])
+        inputs = [
+            self.compiler.reading(one) if isinstance(one, Reading) else self._as_stored(*columns_of(one))
+            for one in inputs_of(*variable.nodes)
+        ]
+        return joined("OR", [sql("(NULLIF({0}, 'NaN') IS NULL)", value) for value in inputs])
 
     def _number(self, variable: Variable) -> Sql:
         require_expressible([variable], "SQL")

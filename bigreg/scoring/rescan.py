@@ -14,7 +14,7 @@ from bigreg.design.rows import Rows
 from bigreg.errors import DataError, ModelError, quoted, suggestion, warn
 from bigreg.formula.design import ColumnKey, Design, Variable
 from bigreg.formula.expressions import is_text
-from bigreg.formula.nodes import Column
+from bigreg.formula.nodes import Column, Reading, inputs_of
 from bigreg.formula.request import check_types
 from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import Indices, Mask
@@ -229,6 +229,8 @@ def _resolved(source: Source, variables: Sequence[Variable], moments: Accumulati
     }
     bare = [(v, v.nodes[0].name) for v in variables if v.categorical and isinstance(v.nodes[0], Column)]
     text = [name for v, name in bare if v.key in worded and not source.schema[name].is_temporal()]
+    inputs = inputs_of(*(node for variable in variables for node in variable.nodes))
+    text += [one.column for one in inputs if isinstance(one, Reading) and one.function == "=="]
     source = source.resolve_types(columns, text)
     check_types(variables, source.schema)
     for variable, name in bare:

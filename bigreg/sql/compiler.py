@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from bigreg.formula.evaluate import evaluate
-from bigreg.formula.nodes import Call, Column, Node, Number
-from bigreg.sql.dialects import Dialect
+from bigreg.formula.nodes import CONDITIONS, Call, Column, Node, Number, Reading
+from bigreg.sql.dialects import POSTGRES, Dialect
 
 _SLOT = re.compile(r"\{(\d+)\}")
 _NEUTRAL = {"+": 0, "*": 1}
@@ -75,8 +75,19 @@ class Compiler:
             return node.value
         if isinstance(node, Column):
             return lookup(node.name)
+        if isinstance(node, Reading):
+            return self.reading(node)
         assert isinstance(node, Call)
         return self.call(node.function, *(self.compile(argument, lookup) for argument in node.arguments))
+
+    def reading(self, node: Reading) -> Sql:
+        """A part of a date, or a test of text, on the column of that name in the table."""
+        dialect = self.dialect
+        column = dialect.identifier(node.column)
+        if node.function != "==":
+            return Sql(dialect.date_part(node.function, column, node.text))
+        equal = f"{dialect.as_text(column)} = {dialect.text(node.text or '')}"
+        return Sql(dialect.as_truth(equal))
 
     def call(self, function: str, *values: Value) -> Value:
         """A function or an operator applied to values. It is NULL outside the function's domain."""
@@ -99,12 +110,23 @@ class Compiler:
             return "({0} / {1})"
         if function == "^" and constant is not None and constant >= 0 and constant.is_integer():
             return "power({0}, {1})"
+        if function in CONDITIONS:
+            # Not AND and OR, which give an answer where one side is NULL.
+            tests = {"&": "sign({0}) * sign({1}) <> 0", "|": "abs({0}) + abs({1}) > 0", "==": "{0} = {1}"}
+            return self.dialect.as_truth(tests.get(function, f"{{0}} {function} {{1}}"))
+        if function in ("abs", "sin", "cos", "tan", "atan"):
+            return function + "({0})"
+        log2 = f"ln({{0}}) / {math.log(2)!r}" if self.dialect is POSTGRES else "log2({0})"
         return {
             "neg": "(- {0})",
             "/": "({0} / NULLIF({1}, 0))",
             "^": "CASE WHEN {0} > 0 OR ({0} = 0 AND {1} >= 0) OR ({0} < 0 AND {1} = floor({1})) "
             "THEN power({0}, {1}) END",
-            "abs": "abs({0})",
+            "log2": f"CASE WHEN {{0}} > 0 THEN {log2} END",
+            "log10": "CASE WHEN {0} > 0 THEN log10({0}) END",
+            # Near 0 the series keeps the digits that 1 + x would lose.
+            "log1p": "CASE WHEN abs({0}) < 1e-4 THEN {0} * (1 - {0} * (0.5 - {0} / 3)) "
+            "WHEN {0} > -1 THEN ln(1 + {0}) END",
             "log": "CASE WHEN {0} > 0 THEN ln({0}) END",
             "exp": "CASE WHEN {0} < -745 THEN 0 WHEN {0} < 709.78 THEN exp({0}) END",
             "sqrt": "CASE WHEN {0} >= 0 THEN sqrt({0}) END",

@@ -71,6 +71,24 @@ class Dialect:
         """SQL that reads a quoted column as text that is compared byte by byte."""
         return f"CAST({column} AS text) COLLATE {self.binary}"
 
+    def as_truth(self, condition: str) -> str:
+        """SQL that reads a condition as the double 1 or 0, or NULL if it is unknown."""
+        return f"CAST(CAST({condition} AS integer) AS {self.double})"
+
+    def date_part(self, part: str, column: str, zone: str | None) -> str:
+        """SQL that reads the year, month, weekday (Monday is 1) or hour of a quoted column as a double."""
+        if self is SQLITE:
+            code = {"year": "%Y", "month": "%m", "weekday": "%w", "hour": "%H"}[part]
+            # Cut short of any offset, by which SQLite would move the time to UTC.
+            text = f"CASE WHEN typeof({column}) = 'text' THEN substr({column}, 1, 16) END"
+            value = f"strftime('{code}', {text})"
+            value = f"({value} + 6) % 7 + 1" if part == "weekday" else value
+        else:
+            local = f"{column} AT TIME ZONE {self.text(zone)}" if zone else column
+            kind = "time" if part == "hour" else "date"
+            value = f"extract({'isodow' if part == 'weekday' else part} FROM CAST({local} AS {kind}))"
+        return f"CAST({value} AS {self.double})"
+
     def require_distinct(self, names: Sequence[str]) -> None:
         """Refuse names that differ only in case, if the database would take them for one."""
         seen: dict[bytes, str] = {}

@@ -17,7 +17,7 @@ import numpy as np
 from bigreg.design.columns import Coded, observed_levels
 from bigreg.errors import quoted, warn
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Level, Piece, Term, too_many_columns
-from bigreg.formula.nodes import Column, key_of, product_of
+from bigreg.formula.nodes import Column, is_condition, key_of, product_of
 from bigreg.models.least_squares.layers import Gain, Layers
 from bigreg.models.least_squares.problem import Problem
 from bigreg.moments.sums import ColumnStats, Sums
@@ -98,7 +98,11 @@ class SumCoded:
         choice = self._holders[effect][0][1].choice
         nodes = [variable.nodes[power] for variable, power in choice.items()]
         kinds = self._design.kinds
-        booleans = [node for node in nodes if isinstance(node, Column) and kinds.get(node.name) == "boolean"]
+        booleans = [
+            node
+            for node in nodes
+            if is_condition(node) or (isinstance(node, Column) and kinds.get(node.name) == "boolean")
+        ]
         block = self._contrasted(effect)
         for dropped in itertools.islice(_subsets(booleans), 1, None):
             rest = [node for node in nodes if node not in dropped]

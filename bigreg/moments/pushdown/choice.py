@@ -7,7 +7,7 @@ import numpy as np
 
 from bigreg.errors import DataError, ModelError, quoted, warn
 from bigreg.formula.design import Variable
-from bigreg.formula.nodes import Column, is_native
+from bigreg.formula.nodes import Column, inputs_of
 from bigreg.moments.pushdown.assembly import Assembly, UnusableRows, ranges
 from bigreg.moments.pushdown.query import MAX_GROUPS, Group, SumQuery
 from bigreg.moments.reducer import FoldSums
@@ -113,7 +113,7 @@ def _obstacle(plan: Plan) -> str | None:
         return "fit_on= is a Polars expression"
     variables: list[Variable] = [*plan.design.variables, *rules.variables]
     for variable in variables:
-        if any(map(is_native, variable.nodes)) or (
+        if not all(isinstance(one, Column) for one in inputs_of(*variable.nodes)) or (
             variable.categorical and not isinstance(variable.nodes[0], Column)
         ):
             return f"SQL cannot express {quoted(variable.name)}"
