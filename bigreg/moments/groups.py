@@ -120,7 +120,7 @@ class _GroupReducer:
             fitted = slice(None) if used.rows.size == rows.size else used.rows.numbers - rows.numbers[0]
             order, runs = sorted_runs(index[fitted])
             sizes = np.array([span.stop - span.start for _, span in runs])
-            sums = StackedSums.of_rows(used.rows.take(order, scattered=True), sizes)
+            sums = StackedSums.of_rows(used.rows, order, sizes)
             stacked.add((keys[code] for code, _ in runs), sums.packed())
             left[fitted] = False
         return np.flatnonzero(left)

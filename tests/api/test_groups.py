@@ -68,6 +68,21 @@ def test_groups_of_any_size_keep_their_digits_stacked_or_not(work, monkeypatch):
     assert fits.stats["rows_used"].to_list() == np.bincount(shop).tolist()
 
 
+@pytest.mark.parametrize("apart", [1, 1e-6])
+def test_long_stacked_groups_keep_their_digits_collinear_or_not(apart):
+    rng = np.random.default_rng(2)
+    shop, x = rng.integers(4, size=2000), rng.normal(size=(2000, 11))
+    x[:, 1] = x[:, 0] + np.where(shop == 3, apart, 1) * x[:, 1]
+    y, w = x.sum(axis=1) + 1e-3 * rng.normal(size=2000), rng.uniform(1, 2, 2000)
+    data = pl.from_numpy(x).with_columns(shop=shop, y=y, w=w)
+    fits = br.fit_by(data, "y ~ .", by="shop", reg_weight="w")
+    for key in range(4):
+        own = np.flatnonzero(shop == key)
+        rows = np.column_stack([np.ones(2000), x, y])[own] * np.sqrt(w[own, None])
+        expected = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        np.testing.assert_allclose(rows_of(fits.coefficients, key)["estimate"], expected, rtol=1e-7)
+
+
 def test_a_degenerate_group_spoils_no_other():
     odd = pl.DataFrame(
         {"shop": [7, 8, 8, 9, 9, 9], "y": [1.0, None, None, 2.0, 3, 5], "a": [1.0, 2, 3, 4, 4, 4]}
