@@ -51,9 +51,9 @@ def main() -> None:
         _row("SQLite, 300,000 rows", path, repeats=1)
     with postgres.server() as uri:
         with dbapi.connect(uri, autocommit=True) as connection, connection.cursor() as cursor:
-            cursor.adbc_ingest("data", few.to_arrow())
+            cursor.adbc_ingest("data", rows.head(200_000).to_arrow())
             cursor.execute("VACUUM ANALYZE data")
-        _row("PostgreSQL on loopback, 300,000 rows", uri)
+        _row("PostgreSQL on loopback, 200,000 rows", uri)
         with throttled(port := urlsplit(uri).port, LINK_BYTES) as slow:
             _row("The same over 100 Mbit/s", uri.replace(f":{port}", f":{slow}"), repeats=1)
 

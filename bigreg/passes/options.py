@@ -59,7 +59,7 @@ _HELP = {
     "missing": '"listwise" drops a row that lacks any value. Numeric terms allow "pairwise" and "mean" too.',
     "folds": "A column of folds, or a number of pseudo-random ones, for cross-validation.",
     "seed": "Picks the pseudo-random folds.",
-    "pushdown": "Whether a database computes the sums itself. By default it does where that is faster.",
+    "pushdown": "Whether a database computes the sums itself. By default only a remote server does.",
 }
 
 

@@ -5,6 +5,8 @@ import polars as pl
 import pytest
 
 import bigreg as br
+from bigreg.sources.database.postgres import PostgresSource
+from bigreg.sources.database.source import Subject
 from tests.database.cases import MODELS, awkward
 from tests.support import assert_same, few_clusters, sample
 
@@ -59,6 +61,23 @@ def test_every_second_pass_member_works(database, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("place", "remote"),
+    [
+        *((place, False) for place in ("localhost/a", "me:x@127.0.0.1:5432/a", "[::1]", "/a", "%2Frun/a")),
+        *((place, True) for place in ("db.example/a", "localhost:x@db.example:5432", "localhost.example/a")),
+    ],
+)
+def test_a_server_is_remote_by_its_address(place, remote):
+    # Nothing connects until a source is read.
+    assert PostgresSource(f"postgresql://{place}", Subject(("data",))).is_remote is remote
+
+
+def test_a_database_on_this_machine_is_streamed(database):
+    assert "same machine" in br.fit(database.table(sample(6000)), "y ~ a").notes[0]
+
+
+@pytest.mark.usefixtures("as_remote")
 def test_the_way_is_chosen_by_what_is_safe(database):
     data = sample(6000).with_columns(twin=pl.col("a") + 1e-7 * pl.col("c"), total=pl.col("a") + pl.col("b"))
     table = database.table(data)
@@ -84,6 +103,7 @@ def test_the_way_is_chosen_by_what_is_safe(database):
 
 
 @pytest.mark.parametrize("pushdown", [None, True])
+@pytest.mark.usefixtures("as_remote")
 def test_first_rows_unlike_the_rest_cost_no_digits(database, pushdown):
     row = np.arange(12_000)
     data = sample(12_000).with_columns(id=row, a=pl.col("a") + np.where(row < 6000, 0, 1e9))

@@ -163,6 +163,7 @@ def test_an_aggregate_in_fit_on_is_refused(database):
         br.fit(database.table(DATA.head(50)), "y ~ a", fit_on="a > avg(a)")
 
 
+@pytest.mark.usefixtures("as_remote")
 def test_an_identifier_is_not_grouped_in_the_database(monkeypatch):
     monkeypatch.setattr("bigreg.moments.pushdown.query.SumQuery.run", None)
     connection = connected(DATA)

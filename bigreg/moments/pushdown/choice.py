@@ -19,6 +19,7 @@ from bigreg.passes.rules import columns_read
 from bigreg.sources.database.source import DatabaseSource
 
 PILOT_ROWS = 5000
+WIDEST_SUMMED = 10
 SAFE_ERROR = 1e-9
 WORST_ERROR = 1e-4
 _ILL_CONDITIONED = "the columns are too nearly collinear for sums of products"
@@ -40,7 +41,9 @@ def pushed_down(plan: Plan, source: DatabaseSource) -> Outcome:
         return _streamed(plan, source, "pushdown=False")
     if obstacle := _obstacle(plan):
         return _streamed(plan, source, obstacle)
-    if not plan.pushdown and len(plan.design.products) > source.widest_summed:
+    if not plan.pushdown and not source.is_remote:
+        return _streamed(plan, source, "that is faster on the same machine")
+    if not plan.pushdown and len(plan.design.products) > WIDEST_SUMMED:
         return _streamed(plan, source, "that is faster for so many columns")
     first = source.gathered(source.selecting(plan.columns, PILOT_ROWS))
     if not plan.pushdown and first.height < PILOT_ROWS:

@@ -38,7 +38,6 @@ class DuckSource(DatabaseSource):
     """A table or query on a DuckDB connection, or in a file that is opened for each statement."""
 
     dialect = DUCKDB
-    widest_summed = 8
     most_items = 25_000
 
     def __init__(self, database: Any, subject: Subject) -> None:

@@ -26,6 +26,9 @@ _AS_THEY_ARE = (
     *("boolean", "smallint", "integer", "bigint", "real", "double precision", "bytea", "date"),
     *("timestamp without time zone", "timestamp with time zone", "time without time zone"),
 )
+_LOCAL = re.compile(r"(localhost|127\.[\d.]+|\[::1\]|%2F[^/]*|)(:\d*)?(/|$)", re.IGNORECASE)
+"""The loopback address, a socket's folder, or no host at all."""
+
 SAMPLE_ROWS = 10_000
 _WIDENED: dict[type, type] = {pl.Int8: pl.Int16, pl.UInt8: pl.Int16, pl.UInt16: pl.Int32, pl.UInt32: pl.Int64}
 
@@ -34,7 +37,6 @@ class PostgresSource(DatabaseSource):
     """A table or query on a PostgreSQL server. Each statement has a connection of its own."""
 
     dialect = POSTGRES
-    widest_summed = 10
     most_items = 1600
 
     def __init__(self, uri: str, subject: Subject) -> None:
@@ -42,6 +44,7 @@ class PostgresSource(DatabaseSource):
         self._secrets = _passwords(uri)
         address = re.sub(r"[?&](ssl)?password=[^&]*", "?", uri).partition("://")[2]
         place = printable(address.rpartition("@")[2].partition("?")[0])
+        self.is_remote = not _LOCAL.match(place)
         super().__init__(subject, f"postgresql://{place}")
 
     @contextmanager

@@ -63,8 +63,8 @@ class DatabaseSource(Source):
     """A table, view or query in a database. A subclass supplies the connection and the catalogue."""
 
     dialect: Dialect
-    widest_summed: int
-    """Up to this many columns, summing in the database beats fetching the rows."""
+    is_remote = False
+    """Whether the rows would cross a network, which is the only case in which summing in SQL is faster."""
 
     most_items: int
     """The limit on a select list."""

@@ -29,7 +29,6 @@ class SqliteSource(DatabaseSource):
     """A table or query in a SQLite file. The first rows decide a column's type, which the rest must fit."""
 
     dialect = SQLITE
-    widest_summed = 6
     most_items = 2000
 
     def __init__(self, file: File, subject: Subject) -> None:
