@@ -32,6 +32,7 @@ from .models.least_squares.search.methods import MinR as MinR
 from .models.least_squares.search.methods import Remove as Remove
 from .models.least_squares.search.methods import Stepwise as Stepwise
 from .models.result import Result as Result
+from .passes.survey import Survey as Survey
 from .sources.csv import csv as csv
 from .sources.database.opening import query as query
 from .sources.database.opening import table as table

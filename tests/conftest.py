@@ -48,6 +48,8 @@ def spark():
         session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
     yield session
     session.stop()
+
+
 @pytest.fixture
 def as_remote(monkeypatch):
     """Every database passes for one on another machine, where push-down is the default."""

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from bigreg.api.moments import Moments
-from bigreg.errors import warn
+from bigreg.errors import ModelError, warn
 from bigreg.formula.expressions import as_list
 from bigreg.models.least_squares import hypotheses, remarks, tables
 from bigreg.models.least_squares.effects import effects
@@ -28,7 +28,7 @@ from bigreg.report.suffix import require_html_name
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
 from bigreg.scoring.rescan import Rescan
-from bigreg.scoring.robust import sandwich
+from bigreg.scoring.robust import Cluster, sandwich
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 
@@ -162,6 +162,8 @@ class Fit(Result[LeastSquaresFit]):
     def effects(self, type: int = 2) -> pl.DataFrame:
         """The F test of each term, by sums of squares of Type 1, 2 or 3.
 
+        Under robust or survey errors, F is Wald's test of the same hypothesis.
+
         Args:
             type: 1 adjusts a term for those before it, 2 for all that do not contain it, and 3 for all
                 others, under sum-to-zero coding.
@@ -199,7 +201,8 @@ class Fit(Result[LeastSquaresFit]):
         self,
         kind: str = "HC1",
         *,
-        cluster: str | pl.Expr | None = None,
+        cluster: Cluster = None,
+        lags: int | None = None,
         source: Any = None,
         held_out: bool | None = None,
         storage_options: StorageOptions | None = None,
@@ -207,9 +210,11 @@ class Fit(Result[LeastSquaresFit]):
         """The same fit with sandwich standard errors, in one pass.
 
         Args:
-            kind: "HC0", "HC1", "HC2" or "HC3", which allow for unequal variances.
-            cluster: A column or expression. The errors of rows that share a value of it may be correlated.
-                It needs the kind "HC1".
+            kind: "HC0", "HC1", "HC2" or "HC3", which allow for unequal variances; or "HAC", Newey and
+                West's, which also allows for correlation between nearby rows.
+            cluster: A column or expression, or a list of two. The errors of rows that share a value of
+                either may be correlated. It needs the kind "HC1".
+            lags: For "HAC", the greatest distance at which rows may be correlated.
             source: The rows to read, if not the fit's own.
             held_out: With `source`: False if its rows were fitted, True if they are new.
             storage_options: The keys and the endpoint for s3:// paths.
@@ -220,13 +225,15 @@ class Fit(Result[LeastSquaresFit]):
             >>> fit.robust_errors("HC3").coefficients["std_error"].round(2).to_list()
             [11.96, 0.34, 0.15]
         """
-        rescan, solution = Rescan.of(self._model, source, held_out, storage_options), self._model.solution
-        robust = sandwich(rescan, solution.basis, solution.df_residual, kind, cluster)
-        # The residuals of an exact fit are only rounding.
-        solution = replace(solution, robust=robust._replace(root=robust.root * bool(solution.sse)))
-        for message in remarks.robust_warnings(solution):
+        if (solution := self._model.solution).is_survey:
+            raise ModelError("robust_errors would lose the survey design, whose errors are already robust.")
+        rescan = Rescan.of(self._model, source, held_out, storage_options)
+        model = self._model.with_errors(
+            sandwich(rescan, solution.basis, solution.df_residual, kind, cluster, lags)
+        )
+        for message in remarks.robust_warnings(model.solution):
             warn(message)
-        return Fit(replace(self._model, solution=solution))
+        return Fit(model)
 
     def refine(
         self,

@@ -4,13 +4,16 @@ from typing import Any, Unpack
 
 from bigreg.api.fit import Fit
 from bigreg.api.moments import Moments, unwrapped
-from bigreg.errors import warn
+from bigreg.errors import ModelError, warn
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.methods import Methods, blocks_of, wants_holdout
 from bigreg.moments.gather import moments_for
 from bigreg.options import require_confidence
 from bigreg.passes.options import Options, verb
+from bigreg.passes.survey import Survey, with_survey
+from bigreg.scoring.rescan import Rescan
+from bigreg.scoring.survey import survey_covariance
 
 
 @verb()
@@ -42,6 +45,7 @@ def fit(
     *,
     method: Methods = None,
     confidence: float = 0.95,
+    survey: Survey | None = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Fit a linear regression by least squares, reading the source once.
@@ -52,6 +56,7 @@ def fit(
         method: How to choose among the terms: a name such as "forward", "backward" or "stepwise", an object
             such as `br.Stepwise(p_in=0.01)`, or a list of those, run in turn. None keeps every term.
         confidence: The level of every confidence and prediction limit.
+        survey: The design of a complex sample, as `br.Survey(...)`. Its standard errors take two more passes.
 
     Returns:
         A `Fit`. Print it for the main tables.
@@ -64,8 +69,17 @@ def fit(
     """
     blocks = blocks_of(method)
     require_confidence(confidence)
+    if survey is not None:
+        if isinstance(source, Moments):
+            raise ModelError("survey= needs the rows, and moments have none. Pass the data.")
+        if blocks is not None:
+            raise ModelError("method= chooses terms by ordinary tests, which do not hold under survey=.")
+        options = with_survey(options, survey)
     moments, design = moments_for(unwrapped(source), formula, options, wants_holdout(blocks), single="br.fit")
     model = LeastSquaresFit.of(Problem.of(moments, design), blocks, confidence)
+    if survey is not None:
+        errors = survey_covariance(Rescan.of(model, None, None), model.solution.basis, survey)
+        model = model.with_errors(errors)
     for message in model.warnings:
         warn(message)
     return Fit(model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -37,12 +38,15 @@ class KeyedSums:
         """The row of each key in `values`. A new key gets a row of zeros."""
         known = self._positions
         positions = np.array([known.setdefault(key, len(known)) for key in keys], np.intp)
-        if len(known) > len(self._array):
+        self._make_room()
+        return positions
+
+    def _make_room(self) -> None:
+        if len(self) > len(self._array):
             # The spare rows cost no memory until they are written to.
-            grown = np.zeros((len(known) * 3 // 2, self._array.shape[1]))
+            grown = np.zeros((len(self) * 3 // 2, self._array.shape[1]))
             grown[: len(self._array)] = self._array
             self._array = grown
-        return positions
 
     def add(self, keys: Iterable[Hashable], values: Floats) -> None:
         """Add a row of `values` to the sums of each key. The keys must be distinct."""
@@ -53,3 +57,41 @@ class KeyedSums:
         """Add the other's sums to these."""
         self.add(other.keys, other.values)
         return self
+
+
+class IntegerKeyedSums(KeyedSums):
+    """The same for arrays of distinct 64-bit integers as keys, with no step in Python for each key."""
+
+    def __init__(self, width: int, combine: Callable[[Floats, Floats], Floats] = np.add) -> None:
+        super().__init__(width, combine)
+        self._sorted, self._rows = np.zeros(0, np.int64), np.zeros(0, np.intp)
+
+    def __len__(self) -> int:
+        return len(self._sorted)
+
+    @property
+    def keys(self) -> Any:
+        """The keys, in the order of the rows of `values`."""
+        keys = np.empty_like(self._sorted)
+        keys[self._rows] = self._sorted
+        return keys
+
+    def positions(self, keys: Any) -> Indices:
+        """The row of each key in `values`. A new key gets a row of zeros."""
+        order = np.argsort(keys, kind="stable")
+        ascending, positions = keys[order], np.empty(len(keys), np.intp)
+        places = np.searchsorted(self._sorted, ascending)
+        new = self._sorted.take(places, mode="clip") != ascending if len(self) else np.ones(len(keys), bool)
+        positions[order[~new]] = self._rows[places[~new]]
+        if new.any():
+            positions[order[new]] = rows = len(self) + np.arange(np.count_nonzero(new))
+            self._sorted = np.insert(self._sorted, places[new], ascending[new])
+            self._rows = np.insert(self._rows, places[new], rows)
+            self._make_room()
+        return positions
+
+    def drop_above(self, limit: int) -> None:
+        """Forget the keys that are greater than `limit`."""
+        if (count := int(np.searchsorted(self._sorted, limit, "right"))) < len(self):
+            self._array = self._array[self._rows[:count]]
+            self._sorted, self._rows = self._sorted[:count], np.arange(count)

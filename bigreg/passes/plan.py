@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, cast
 
@@ -18,6 +18,7 @@ from bigreg.passes.options import Options, RowOptions, request_of
 from bigreg.passes.rows import RowReader
 from bigreg.passes.rules import Condition, RowRules, columns_read, single_variable
 from bigreg.passes.scan import Origin, Scan
+from bigreg.passes.survey import survey_variables
 from bigreg.sources.base import Source
 from bigreg.sources.database.source import DatabaseSource
 from bigreg.sources.opening import open_source
@@ -93,10 +94,12 @@ def make_plan(
     if pushdown and not isinstance(source, DatabaseSource):
         raise ModelError(f"pushdown=True needs a database, and {source.name} is none.")
     fingerprint = source.fingerprint()
-    rules = _rules(options, source.schema)
+    rules, survey = _rules(options, source.schema), survey_variables(options, source.schema)
+    if survey:
+        rules = replace(rules, reg_weight=survey.weight)
     keys = tuple(single_variable(key, "by=", source.schema, categorical=True) for key in by)
     tested = rules.fit_on.columns(source) if rules.fit_on else []
-    roles = columns_read(*rules.variables, *keys)
+    roles = columns_read(*rules.variables, *keys, *survey or ())
     reserved = [*roles, *tested]
 
     def design(reserved: Sequence[str] = reserved) -> Design:

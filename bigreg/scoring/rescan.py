@@ -165,7 +165,8 @@ class Rescan(Generic[M]):
         return replace(block, complete=complete & ~lost)
 
     def _warn(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
+        # A sum over the fitted rows shows no variables of the others.
+        if kind not in self._warned and not self._whole:
             self._warned.add(kind)
             warn(f"{message} Their variables are null.")
 

@@ -1,29 +1,37 @@
-"""The pass that sums the scores for a sandwich covariance.
+"""The sandwich covariance that `robust_errors` asks for.
 
 A model supplies `Predictor.scores`, and for HC2 and HC3 the variable `room`, which is 1 − leverage.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from bigreg.design.block import Basis, DesignBlock, Packing
-from bigreg.design.values import codes_of
-from bigreg.errors import DataError, ModelError, listed, quoted
+from bigreg.design.block import Basis
+from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Variable
-from bigreg.inference.sandwich import KINDS, SandwichCovariance, clustered, factor_of_rows, heteroskedastic
+from bigreg.inference.sandwich import (
+    KINDS,
+    SandwichCovariance,
+    clustered,
+    heteroskedastic,
+    serial,
+    twice_clustered,
+)
 from bigreg.numerics.arrays import Floats
-from bigreg.passes.keyed import KeyedSums
+from bigreg.options import require_count
 from bigreg.passes.reducers import Sum
-from bigreg.passes.rules import columns_read, single_variable
-from bigreg.scoring.predictor import Predictor
+from bigreg.passes.rules import single_variable
+from bigreg.scoring.clusters import one_way, two_way
+from bigreg.scoring.newey_west import NeweyWest
 from bigreg.scoring.rescan import Rescan, Scorable
+from bigreg.scoring.scores import Scores
 from bigreg.scoring.variables import RowVariables
 
-_Sums = tuple[KeyedSums, Packing | None]
+Cluster = str | pl.Expr | Sequence[str | pl.Expr] | None
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ def sandwich(
     basis: Basis,
     df: float,
     kind: str,
-    cluster: str | pl.Expr | None,
+    cluster: Cluster,
     lags: int | None = None,
     *,
     corrections: Corrections = USUAL,
@@ -60,55 +68,94 @@ def sandwich(
 
     `basis` holds a root of the model's inverse information, and `df` is n − k.
     """
-    if not isinstance(kind, str) or kind.upper() not in KINDS:
-        column = quoted(kind if str(kind) in rescan.source.schema else "column")
-        hint = f" For clustered errors, write robust_errors(cluster={column})."
-        raise ModelError(f"kind is one of {listed(KINDS)}, not {quoted(kind)}.{hint}")
-    kind, predictor = kind.upper(), rescan.model.predictor
-    if KINDS[kind] and "room" not in predictor.formulas:
+    kind, by = checked_request(kind, cluster, lags, rescan.source.schema)
+    scores = Scores(rescan.model.predictor, basis)
+    if KINDS.get(kind) and "room" not in scores.predictor.formulas:
         raise ModelError(f"{kind} needs each row's leverage, which this model does not have. Use HC1.")
     rescan.require_all_fitted("robust_errors")
     if df <= 0:
         raise ModelError("robust errors need residual degrees of freedom, and the fit has none.")
     cases = corrections.cases or rescan.model.moments.sums.stats.cases
-    scan = rescan.scan(basis.is_rotated or type(predictor).scores is not Predictor.scores)
-    if cluster is None:
+    if by:
+        return _clustered(rescan, scores, by, cases, df, corrections)
+    correction = cases / df if kind in ("HC1", "HAC") and corrections.small_sample else 1
+    df = math.inf if corrections.z else df
+    if lags is None:
         # HC2 and HC3 name a row of leverage 1, and only an ordered pass has true row numbers on Spark.
-        (meat,) = scan.reduce(Sum(_Meat(predictor, basis, kind), in_order=KINDS[kind] > 0))
-        correction = cases / df if kind == "HC1" and corrections.small_sample else 1
-        meat = basis.whitened(basis.whitened(meat).T)
-        return heteroskedastic(kind, basis.root, meat, correction, math.inf if corrections.z else df)
-    if kind != "HC1":
+        (meat,) = scores.scan(rescan).reduce(Sum(_Meat(scores, kind), in_order=KINDS[kind] > 0))
+        return heteroskedastic(kind, basis.root, scores.whitened(meat), correction, df)
+    if not rescan.source.ordered:
+        raise ModelError(
+            f"HAC errors depend on the order of the rows, which {rescan.source.name} does not assure. "
+            "Read them from a file, or from a query with ORDER BY."
+        )
+    if lags >= cases:
+        raise ModelError(f"lags= must be less than the number of cases, {cases:,.10g}, not {lags:,}.")
+    (whole,) = rescan.scan().reduce(NeweyWest(scores, int(lags)))
+    return serial(int(lags), basis.root, scores.whitened(whole.meat), correction, df)
+
+
+def checked_request(
+    kind: str, cluster: Cluster, lags: int | None, schema: pl.Schema
+) -> tuple[str, tuple[Variable, ...]]:
+    """The kind in capitals and the cluster variables, if the three options go together."""
+    if not isinstance(kind, str) or kind.upper() not in (*KINDS, "HAC"):
+        column = quoted(kind if str(kind) in schema else "column")
+        hint = f" For clustered errors, write robust_errors(cluster={column})."
+        raise ModelError(f"kind is one of {listed([*KINDS, 'HAC'])}, not {quoted(kind)}.{hint}")
+    kind = kind.upper()
+    if cluster is not None and kind != "HC1":
         raise ModelError(f"clustered errors have the correction of HC1 only, not {kind}.")
-    variable = single_variable(cluster, "cluster=", rescan.source.schema, categorical=True)
-    rescan.prepare_for(variable)
-    scan = replace(scan, source=rescan.source, keyed=True).including(columns_read(variable))
-    ((sums, packing),) = scan.reduce(_ClusterScores(predictor, basis, variable))
-    if (count := len(sums)) < 2:
-        raise ModelError(f"clustered errors need at least two clusters, but {quoted(variable.name)} has one.")
-    scores = packing.gathered(sums.values.T).T if packing else sums.values
-    df = cases - corrections.clustered_k([variable]) if corrections.clustered_k else df
+    if kind == "HAC" and lags is None:
+        raise ModelError("HAC errors need lags=, the greatest distance at which rows may be correlated.")
+    if lags is not None:
+        require_count("lags", lags)
+        if kind != "HAC":
+            raise ModelError(f'lags= is for the kind "HAC", not {kind}.')
+    if cluster is None:
+        return kind, ()
+    given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
+    if len(given) not in (1, 2):
+        raise ModelError(f"cluster= takes one column or two, not {len(given)}.")
+    return kind, tuple(single_variable(one, "cluster=", schema, categorical=True) for one in given)  # type: ignore[arg-type]
+
+
+def _clustered(
+    rescan: Rescan[Scorable],
+    scores: Scores,
+    by: tuple[Variable, ...],
+    cases: float,
+    df: float,
+    corrections: Corrections,
+) -> SandwichCovariance:
+    scan, bread = scores.scan(rescan, *by), scores.basis.root
+    if len(by) == 1:
+        factor, count = one_way(scan, scores, by[0])
+        counts = [count]
+    else:
+        factor, shared, counts = two_way(scan, scores, by)
+    if (count := min(counts)) < 2:
+        name = quoted(by[counts.index(count)].name)
+        raise ModelError(f"clustered errors need at least two clusters, but {name} has one.")
+    df = cases - corrections.clustered_k(by) if corrections.clustered_k else df
     correction = count / (count - 1) * (cases - 1) / df if corrections.small_sample else 1
-    return clustered(variable.name, basis.root, basis.whitened(factor_of_rows(scores).T).T, count, correction)
-
-
-def _scores(predictor: Predictor, basis: Basis, variables: RowVariables) -> tuple[DesignBlock, Floats]:
-    block, scale = predictor.scores(variables)
-    if block is not variables.block:
-        block = replace(block, dense=variables.on_fitted(block.dense))
-    return basis.of(block), variables.on_fitted(scale)
+    if len(by) == 1:
+        return clustered(by[0].name, bread, factor, count, correction)
+    estimates = getattr(rescan.model, "estimates", None)
+    reported = estimates.uncentred if estimates and len(estimates.theta) == len(bread) else np.asarray
+    named = [(variable.name, count) for variable, count in zip(by, counts, strict=True)]
+    return twice_clustered(named, bread, factor, shared, correction, reported)
 
 
 @dataclass(frozen=True)
 class _Meat:
     """Gives the cross-products of a block's scores, which sum to the middle of the sandwich."""
 
-    predictor: Predictor
-    basis: Basis
+    scores: Scores
     kind: str
 
     def __call__(self, variables: RowVariables) -> Floats:
-        block, scale = _scores(self.predictor, self.basis, variables)
+        block, scale = self.scores.of(variables)
         if variables.rows.case_weight is not None:
             scale = scale * np.sqrt(variables.cases)
         if power := KINDS[self.kind]:
@@ -119,34 +166,3 @@ class _Meat:
                 )
             scale = scale / variables["room"] ** (power / 2)
         return block.cross_products(variables.on_fitted(scale))
-
-
-@dataclass(frozen=True)
-class _ClusterScores:
-    """The reducer that sums the scores within each cluster."""
-
-    predictor: Predictor
-    basis: Basis
-    cluster: Variable
-    in_order = False
-
-    def empty(self) -> _Sums | None:
-        return None
-
-    def add(self, state: _Sums | None, variables: RowVariables, /) -> _Sums | None:
-        index, levels = codes_of(self.cluster.nodes[0], variables.batch)
-        if (index[variables.fitted] < 0).any():
-            raise DataError(f"the cluster column {quoted(self.cluster.name)} is missing on a fitted row.")
-        used = np.bincount(index[variables.fitted], minlength=len(levels)) > 0
-        if not used.any():
-            return state
-        block, scale = _scores(self.predictor, self.basis, variables)
-        sums, _ = state = state or (KeyedSums(block.width), block.packing)
-        targets = sums.positions(levels[code] for code in np.flatnonzero(used).tolist())
-        # A row that was not fitted scores 0, so it may go to any cluster.
-        index = np.maximum(np.cumsum(used) - 1, 0)[index]
-        block.add_sums_by(sums.values, targets, index, variables.cases * scale)
-        return state
-
-    def merge(self, state: _Sums | None, other: _Sums | None, /) -> _Sums | None:
-        return (state[0].merge(other[0]), state[1]) if state and other else state or other

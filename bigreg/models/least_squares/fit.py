@@ -10,6 +10,7 @@ from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Term
 from bigreg.formula.request import find_terms
 from bigreg.inference.estimates import Estimates
+from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares import remarks
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.residuals.formulas import LeastSquaresPredictor
@@ -99,8 +100,16 @@ class LeastSquaresFit:
             notes.append(f"Standard errors are {solution.robust.kind}.")
         return [*notes, *remarks.accuracy_notes(solution)]
 
+    def with_errors(self, errors: SandwichCovariance) -> LeastSquaresFit:
+        """The same fit with another covariance."""
+        # The residuals of an exact fit are only rounding.
+        errors = errors._replace(root=errors.root * bool(self.solution.sse))
+        return replace(self, solution=replace(self.solution, robust=errors))
+
     def require_ordinary(self, member: str, allow_restrictions: bool = False) -> None:
         """Refuse the public `member` if the fit has robust errors or restrictions, which it would lose."""
+        if self.solution.is_survey:
+            raise ModelError(f"{member} would not use the survey design. Fit the other model with survey=.")
         if self.solution.robust:
             raise ModelError(
                 f"{member} would not use the robust errors. Call it first, then robust_errors()."

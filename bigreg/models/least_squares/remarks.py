@@ -134,4 +134,5 @@ def robust_warnings(solution: Solution) -> Iterator[str]:
         if math.isnan(error)
     ]:
         cause = "the clusters leave" if solution.robust.is_clustered else "the residuals leave"
+        cause = "the survey design leaves" if solution.is_survey else cause
         yield f"{listed(lost)} can have no standard error or test, as {cause} no variation to judge it by."

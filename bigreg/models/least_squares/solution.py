@@ -61,6 +61,10 @@ class Solution:
         return self.problem.intercept
 
     @property
+    def is_survey(self) -> bool:
+        return self.robust is not None and self.robust.is_survey
+
+    @property
     def rank(self) -> int:
         """k, the number of free coefficients."""
         return self.root.shape[1]

@@ -53,7 +53,8 @@ def assumptions(
 
 
 def _is_clustered(model: LeastSquaresFit) -> bool:
-    return model.solution.robust is not None and model.solution.robust.kind.startswith("clustered")
+    robust = model.solution.robust
+    return robust is not None and (robust.is_clustered or (robust.is_survey and "clusters" in robust.kind))
 
 
 def _verdict(what: str, p_value: float) -> str:
@@ -176,6 +177,8 @@ def _independence(model: LeastSquaresFit, diagnostics: Diagnosis) -> Finding | N
         return Finding(_verdict(f"a {what}" if p_value < SOMETIMES else what, p_value), evidence)
     if _is_clustered(model):
         harm = "The fit's standard errors allow for that within a cluster, but not between clusters."
+    elif model.solution.robust and model.solution.robust.is_serial:
+        harm = "The fit's standard errors allow for that, as far as their lags reach."
     elif model.solution.robust:
         harm = "The fit's standard errors allow for unequal spread, but not for this, so they may be wrong."
     else:

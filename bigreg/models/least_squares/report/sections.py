@@ -48,7 +48,7 @@ def overview(model: LeastSquaresFit) -> Section:
     if rules.case_weight:
         rows += f", {count(stats.n)} cases by {rules.case_weight.name}"
     if rules.reg_weight:
-        rows += f", regression weight {rules.reg_weight.name}"
+        rows += f", {'survey' if model.solution.is_survey else 'regression'} weight {rules.reg_weight.name}"
     r_squared = "R²" if model.solution.intercept else "Uncentred R²"
     lines = [
         f"{rows}. Method: {model.method}." if model.method else f"{rows}.",
