@@ -13,8 +13,10 @@ VERSION = 2
 
 def write_archive(file: File, content: dict[str, Any], version: int = 1) -> None:
     """Write the content as JSON, with the version of the format and a checksum."""
-    document = {"format": "bigreg", "version": version, "checksum": _checksum(content), "content": content}
-    file.write_bytes(json.dumps(document, allow_nan=False).encode() + b"\n")
+    # Writing out the numbers is most of the work, so the text that is summed is also the one that is stored.
+    text = _canonical(content, allow_nan=False)
+    head = json.dumps({"format": "bigreg", "version": version, "checksum": hashlib.sha256(text).hexdigest()})
+    file.write_bytes(b"".join([head[:-1].encode(), b', "content": ', text, b"}\n"]))
 
 
 def read_archive(file: File) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def read_archive(file: File) -> dict[str, Any]:
         raise DataError(
             f"{file.name} has format version {version}, but this bigreg reads {VERSION}. Upgrade bigreg."
         )
-    if document.get("checksum") != _checksum(document.get("content")):
+    if document.get("checksum") != hashlib.sha256(_canonical(document.get("content"))).hexdigest():
         raise damaged(file, "its content does not match its checksum")
     return document["content"]
 
@@ -46,6 +48,6 @@ def damaged(file: File, cause: str) -> DataError:
     return DataError(f"{file.name} is damaged: {cause}. Restore it, or save it again.")
 
 
-def _checksum(content: Any) -> str:
+def _canonical(content: Any, allow_nan: bool = True) -> bytes:
     """The same whatever the file's layout and order of keys."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+    return json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=allow_nan).encode()
