@@ -24,7 +24,6 @@ from bigreg.report.plots.reductions import (
     RANKINGS,
     Binner,
     Columns,
-    Measurer,
     Outline,
     Outliner,
     Pair,
@@ -75,7 +74,7 @@ class PlotData:
         self.extremes = {name: self._named(outline.tops[name].records) for name in RANKINGS}
         """By ranking, the most extreme row first."""
 
-        kept = outline.tops["kept"].records
+        kept = outline.kept.records
         self.points = self._named(kept[:, np.argsort(kept[0])])
         """Every row, unless the plots are dense."""
 
@@ -112,8 +111,9 @@ class PlotData:
         return Scale.around(self.points[quantity], *self.ranges[quantity])
 
     def _outline(self, others: Sequence[Reducer[RowVariables, Any]]) -> tuple[Outline, list[Any]]:
-        measure = Measurer(self._quantities, self.rescan.held_out)
-        outliner = Sum(Outliner(measure, _kept_share(self.rescan)), in_order=True)
+        outliner = Sum(
+            Outliner(self._quantities, self.rescan.held_out, _kept_share(self.rescan)), in_order=True
+        )
         whole, *shared = self.rescan.scan().reduce(outliner, *others)
         if whole is None or not whole.rows:
             raise DataError(

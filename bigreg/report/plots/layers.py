@@ -221,12 +221,13 @@ def _free_offset(
     """The nearest place for a label, in points, inside the axes, on no other, and if possible on no dot."""
     rises = (0, 11, -11, 22, -22, 33, -33)
     offsets = [np.array([side * (half[0] + 6), rise]) for rise, side in itertools.product(rises, (1, -1))]
+    places, reaches = np.array(taken).transpose(1, 0, 2)
 
     def faults(offset: Floats) -> float:
         centre = spot + offset
         outside = (centre - half < -3).any() or (centre + half > size + 3).any()
         hides = (abs(crowd - centre) < half + 1.5).all(axis=1).any()
-        clashes = sum(bool((abs(centre - at) < half + reach).all()) for at, reach in taken)
+        clashes = int((abs(centre - places) < half + reaches).all(axis=1).sum())
         return 9 * int(outside) + clashes + 0.5 * int(hides)
 
     return min(offsets, key=faults)

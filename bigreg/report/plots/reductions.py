@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,24 +37,14 @@ def bins_of(quantity: Quantity) -> int:
     return len(quantity.levels) or BINS
 
 
-@dataclass(frozen=True)
-class Measurer:
-    """Computes the plotted quantities on the fitted rows, or on all the rows if they are held out."""
+def _measurer(variables: RowVariables, held_out: bool) -> Callable[[Quantity], Floats]:
+    """Computes a quantity on the fitted rows, or on all the rows if they are held out.
 
-    quantities: Sequence[Quantity]
-    held_out: bool
-
-    def __call__(self, variables: RowVariables) -> Columns:
-        described = (
-            ~np.isnan(variables["pred"]) & (variables.cases > 0) if self.held_out else variables.fitted
-        )
-        rows = slice(None) if described.all() else described
-        with np.errstate(all="ignore"):
-            return {quantity: _finite(quantity.values(variables)[rows]) for quantity in self.quantities}
-
-
-def _finite(values: Floats) -> Floats:
-    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, np.nan)
+    Each is used as soon as it is computed, as all of them together would not stay in the cache.
+    """
+    described = ~np.isnan(variables["pred"]) & (variables.cases > 0) if held_out else variables.fitted
+    rows = slice(None) if described.all() else described
+    return lambda quantity: quantity.values(variables)[rows]
 
 
 @dataclass(frozen=True)
@@ -67,26 +57,47 @@ class Outline:
 
     highest: Floats
     tops: dict[str, Top]
+    drawn: tuple[Top, ...]
+    """The rows that may be kept, in pieces, which are joined only now and then as that copies them all."""
+
+    @property
+    def kept(self) -> Top:
+        """Up to `MOST_POINTS` rows, spread evenly over all."""
+        sizes = np.concatenate([top.sizes for top in self.drawn])
+        return Top.of(MOST_POINTS, sizes, list(np.hstack([top.records for top in self.drawn])))
 
     def __add__(self, later: Outline) -> Outline:
         tops = {name: _joined(top, later.tops[name]) for name, top in self.tops.items()}
         ends = _further(self.lowest, later.lowest, np.less), _further(self.highest, later.highest, np.greater)
-        return Outline(self.rows + later.rows, *ends, tops)
+        full = len(self.drawn) > 50 or sum(len(top.sizes) for top in self.drawn) > 2 * MOST_POINTS
+        drawn = (self.kept,) if full else self.drawn
+        return Outline(self.rows + later.rows, *ends, tops, drawn + later.drawn)
 
 
 def _further(first: Floats, later: Floats, beats: np.ufunc) -> Floats:
     return np.where(beats(later.diagonal(), first.diagonal()) | np.isnan(first.diagonal()), later, first)
 
 
-def _ends(columns: list[Floats], pick: Callable[[Floats], Any], worst: float) -> Floats:
+def _with_ends(values: Floats) -> tuple[Floats, tuple[int, int]]:
+    """The values with NaN for any that is infinite, and the places of the least and the greatest."""
+    if not len(values):
+        return values, (0, 0)
+    # NumPy would copy a read-only array for each search.
+    values = np.require(values, requirements="W")
+    least, greatest = int(values.argmin()), int(values.argmax())
+    if not np.isfinite(values[[least, greatest]]).all():
+        finite = np.isfinite(values)
+        values = np.where(finite, values, np.nan)
+        least, greatest = (int(np.where(finite, sign * values, np.inf).argmin()) for sign in (1, -1))
+    return values, (least, greatest)
+
+
+def _rows_at(columns: Sequence[Floats], places: Indices) -> Floats:
+    """Every quantity of the row at each quantity's place, or NaN if that quantity is never defined."""
     if not len(columns[0]):
         return np.full((len(columns), len(columns)), np.nan)
-    places = np.array([pick(column) for column in columns])
-    for j, column in enumerate(columns):
-        if np.isnan(column[places[j]]):
-            places[j] = pick(np.where(np.isnan(column), worst, column))
-    ends = np.array([column[places] for column in columns])
-    return np.where(np.isnan(ends.diagonal()), np.nan, ends)
+    rows = np.array([column[places] for column in columns])
+    return np.where(np.isnan(rows.diagonal()), np.nan, rows)
 
 
 def _joined(first: Top, later: Top) -> Top:
@@ -98,13 +109,17 @@ def _joined(first: Top, later: Top) -> Top:
 class Outliner:
     """The first pass: the outline of a run of rows."""
 
-    measure: Measurer
+    quantities: Sequence[Quantity]
+    held_out: bool
     kept_share: float
     """Of all the rows, a share that is sure to hold `MOST_POINTS` of them, or all."""
 
+    @np.errstate(all="ignore")
     def __call__(self, variables: RowVariables) -> Outline:
-        values = self.measure(variables)
-        columns = list(values.values())
+        measure = _measurer(variables, self.held_out)
+        measured = [_with_ends(measure(quantity)) for quantity in self.quantities]
+        columns, (least, greatest) = [one for one, _ in measured], np.array([ends for _, ends in measured]).T
+        values = dict(zip(self.quantities, columns, strict=True))
         tops = {
             name: Top.of(EXTREMES, sign * values[quantity], columns)
             for name, (quantity, sign) in RANKINGS.items()
@@ -113,8 +128,8 @@ class Outliner:
         lots = values[ROW] * ((5**0.5 - 1) / 2)
         lots -= np.floor(lots)
         hopeful = np.flatnonzero(lots >= 1 - self.kept_share)
-        tops["kept"] = Top.of(MOST_POINTS, lots[hopeful], [column[hopeful] for column in columns])
-        return Outline(len(lots), _ends(columns, np.argmin, np.inf), _ends(columns, np.argmax, -np.inf), tops)
+        drawn = Top.of(MOST_POINTS, lots[hopeful], [column[hopeful] for column in columns])
+        return Outline(len(lots), _rows_at(columns, least), _rows_at(columns, greatest), tops, (drawn,))
 
 
 @dataclass(frozen=True)
@@ -135,21 +150,21 @@ class Binner:
         }
         return shapes | dict.fromkeys(self.singles, (FINE_BINS + 1,))
 
+    @np.errstate(all="ignore")
     def __call__(self, variables: RowVariables) -> Floats:
-        paired = {quantity for pair in self.pairs for quantity in pair}
-        values = Measurer([CASES, *paired, *self.singles], self.held_out)(variables)
-        cases = values[CASES] if self.by_cases else None
-        heights: dict[Quantity, Indices] = {}
+        measure = _measurer(variables, self.held_out)
+        cases = measure(CASES) if self.by_cases else None
+
+        def index(quantity: Quantity, bins: int) -> Indices:
+            return self.scales[quantity].index(measure(quantity), bins)
+
+        # Neighbouring plots often share their upright axis.
+        heights = lru_cache(maxsize=2)(index)
         counts = []
         for x, y in self.pairs:
-            # Many plots share their upright axis, and few their level one.
-            if y not in heights:
-                heights[y] = self.scales[y].index(values[y], bins_of(y))
-            cells = self.scales[x].index(values[x], bins_of(x))
+            cells = index(x, bins_of(x))
             cells *= bins_of(y) + 1
-            cells += heights[y]
+            cells += heights(y, bins_of(y))
             counts.append(np.bincount(cells, cases, (bins_of(x) + 1) * (bins_of(y) + 1)))
-        for single in self.singles:
-            cells = self.scales[single].index(values[single], FINE_BINS)
-            counts.append(np.bincount(cells, cases, FINE_BINS + 1))
+        counts += [np.bincount(index(single, FINE_BINS), cases, FINE_BINS + 1) for single in self.singles]
         return np.concatenate(counts, dtype=np.float64)

@@ -121,13 +121,14 @@ class Scale:
         return np.diff(self.edges(bins)) * bins / (stop - start) if self.compressed else np.ones(bins)
 
     def index(self, values: Floats, bins: int) -> Indices:
-        """The bin of each value, or `bins` for one that is undefined."""
-        place = self.fraction(values)
-        place *= bins
-        place.clip(0, bins - 0.5, out=place)
-        if np.isnan(place.sum()):
-            place[np.isnan(place)] = bins
-        return place.astype(np.intp)
+        """The bin of each value, or `bins` for one that is undefined or infinite."""
+        start, stop = self._span
+        place = self.forward(values) - start
+        place *= bins / (stop - start)
+        if not 0 <= place.min(initial=0) <= place.max(initial=0) < bins:
+            place = np.where(np.isfinite(place), place.clip(0, bins - 0.5), bins)
+        # Processors convert to 32 bits several at a time, and to 64 one by one.
+        return place.astype(np.int32)
 
     def apply(self, axes: Axes, side: Literal["x", "y"]) -> None:
         """Give the x or the y axis this scale. Artists keep the true values, and the axis bends them."""
