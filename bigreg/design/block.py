@@ -107,7 +107,10 @@ class DesignBlock:
 
     def sums(self, values: Floats) -> Floats:
         """Xᵀv. For several rows of values, a column of results for each."""
-        sums = self.dense @ values.T
+        # For two rows of values, BLAS takes longer to repack X than to read it twice.
+        few = values.ndim > 1 and len(values) == 2
+        product = self.dense.dot  # Unlike `@`, it frees the GIL even for a small result.
+        sums = np.column_stack([product(row) for row in values]) if few else product(values.T)
         if not self.packing:
             return sums
         by_level = (

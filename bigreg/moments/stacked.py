@@ -14,6 +14,7 @@ from bigreg.moments.sums import ColumnStats, Sums
 from bigreg.numerics.arrays import Floats, Indices
 from bigreg.numerics.double_double import two_sum
 from bigreg.numerics.factors import LEAST_EIGENVALUE
+from bigreg.numerics.kernels import gram
 
 STEP_VALUES = 200_000
 """Groups are factored and merged so many values at a time, as each step makes several copies."""
@@ -115,7 +116,7 @@ def _triangles(table: Floats, starts: Indices, sizes: Indices) -> Floats:
                     table[:, start : start + size]
                     for start, size in zip(starts[members], sizes[members], strict=True)
                 )
-                if (factors := _safe_factors(np.array([run @ run.T for run in runs]))) is not None:
+                if (factors := _safe_factors(np.array([gram(run) for run in runs]))) is not None:
                     upper[members] = factors
                     continue
             picks = np.where(steps < sizes[members, None], starts[members, None] + steps, -1)

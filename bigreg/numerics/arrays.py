@@ -22,6 +22,9 @@ def figures(name: str, values: Any) -> pl.Series:
     """A Float64 column with nulls in place of NaN and infinities."""
     array = np.atleast_1d(np.asarray(values, dtype=np.float64))
     finite = np.isfinite(array)
+    if len(array) < 100:
+        # For an array Polars imports `numpy.ma`, which takes longer than a small fit.
+        return pl.Series(name, [figure(value) for value in array.tolist()], pl.Float64)
     if finite.all():
         return pl.Series(name, array)
     return pl.Series(name, np.where(finite, array, np.nan), nan_to_null=True)

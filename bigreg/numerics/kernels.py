@@ -36,7 +36,9 @@ def gram(rows: Floats) -> Floats:
     """rows @ rows.T, symmetric only to rounding."""
     width, size = rows.shape
     if not (size >= STRIP and 0 < width * width * STRIP <= SMALL_PRODUCT and prefers_gemm()):
-        return rows @ rows.T
+        # `@` holds the GIL unless its result has over 500 values, however long the rows. `dot` never does.
+        rows = np.ascontiguousarray(rows)
+        return np.asarray(np.dot(rows, rows.T))
     whole = size - size % STRIP
     strips, rest = rows[:, :whole].reshape(width, -1, STRIP).transpose(1, 0, 2), rows[:, whole:]
     products = np.empty((width, width))
