@@ -88,7 +88,7 @@ def test_a_file_of_version_1_opens():
     ("damage", "message"),
     [
         (lambda text: text[:-40], "not complete JSON"),
-        (lambda text: text.replace('"rows": 200', '"rows": 201'), "checksum"),
+        (lambda text: text.replace('"rows":200', '"rows":201'), "checksum"),
         (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
         (lambda text: "a,b\n1,2\n", "not a file that bigreg saved"),
         (lambda text: "", "not a file that bigreg saved"),
