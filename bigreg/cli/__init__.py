@@ -27,16 +27,18 @@ def _run(arguments: Sequence[str] | None) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    arguments, own = sys.argv[1:] if arguments is None else arguments, ()
     try:
-        options = parser().parse_args(arguments)
+        options = parser(next(iter(arguments), None)).parse_args(arguments)
+        own = getattr(options, "own", ())
         with warnings.catch_warnings():
             warnings.simplefilter("always", BigregWarning)
             warnings.showwarning = lambda message, *_, **__: _tell(
-                f"warning: {message}{flag_hint(str(message))}"
+                f"warning: {message}{flag_hint(str(message), own)}"
             )
             options.run(options)
     except BigregError as error:
-        _tell(f"error: {error}{flag_hint(str(error))}")
+        _tell(f"error: {error}{flag_hint(str(error), own)}")
         return 1
     except MemoryError:
         _tell("error: out of memory. Try fewer terms.")

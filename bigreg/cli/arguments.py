@@ -1,39 +1,59 @@
 """The commands' arguments and help."""
 
 import argparse
+import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, get_args
 
-from bigreg import __version__
+import bigreg as br
 from bigreg.cli import commands
-from bigreg.models.least_squares.search.methods import NAMED
+from bigreg.cli.flags import Verb, add_options, flag_of, model_summaries, result_classes
+from bigreg.inference.sandwich import KINDS
+from bigreg.models.least_squares.search.methods import NAMED, Criterion
 from bigreg.models.least_squares.search.subsets import SubsetCriterion
 from bigreg.passes.rules import Missing
 
 _TYPES = {kind.__name__: kind for kind in (float, int, str, bool)}
 _FLAGS = {
-    name: "--" + name.replace("_", "-")
-    for name in (*commands.ROW_OPTIONS, *commands.CSV_OPTIONS, "prefix", "criterion", "best", "include")
-} | {"has_header": "--header or --no-header", "escape_formulas": "--no-escape-formulas"}
+    name: flag_of(name)
+    for name in (
+        *commands.ROW_OPTIONS,
+        *commands.CSV_OPTIONS,
+        *commands.SELECTION_OPTIONS,
+        *("prefix", "best", "include", "method", "confidence", "lags", "top"),
+    )
+} | {
+    "has_header": "--header or --no-header",
+    "escape_formulas": "--no-escape-formulas",
+    "held_out": "--held-out or --fitted",
+    "population": "--survey-population",
+    "lonely": "--survey-lonely",
+}
+_NOT_FLAGS = ("source", "formula", "y", "x", "intercept", "storage_options")
+"""Options of a verb that the command line gives in other ways."""
 
 
-def flag_hint(message: str) -> str:
-    """Messages name the options of Python, so say what they are called here."""
-    pairs = [f"{name}= is {flag}" for name, flag in _FLAGS.items() if re.search(rf"\b{name}=", message)]
+def flag_hint(message: str, own: Iterable[str] = ()) -> str:
+    """Messages name the options of Python, so say what they are called here. `own` are a model's options."""
+    flags = _FLAGS | {name: flag_of(name) for name in own}
+    pairs = [f"{name}= is {flag}" for name, flag in flags.items() if re.search(rf"\b{name}=", message)]
     if "br.table(" in message:
         pairs.append("br.table is --table")
     return f"\nOn the command line, {', '.join(pairs)}." if pairs else ""
 
 
-def parser() -> argparse.ArgumentParser:
-    """The parser of every command. It sets `run` to the function that carries the command out."""
+def parser(chosen: str | None = None) -> argparse.ArgumentParser:
+    """The parser of every command. It sets `run` to the function that carries the command out.
+
+    Of the models' commands, only the one that is `chosen` gets its arguments.
+    """
     top = argparse.ArgumentParser(
         prog="bigreg",
-        description="Linear regression on data of any size.",
+        description="Regression on data of any size.",
         **_style('bigreg fit sales.parquet "price ~ ." --method stepwise', "bigreg fit --help"),
     )
-    top.add_argument("--version", action="version", version=f"bigreg {__version__}")
+    top.add_argument("--version", action="version", version=f"bigreg {br.__version__}")
     choices = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(run: Callable[[argparse.Namespace], None], *examples: str) -> argparse.ArgumentParser:
@@ -48,17 +68,20 @@ def parser() -> argparse.ArgumentParser:
         commands.fit,
         'sales.csv "price ~ cpu + ram + brand" --report report.html',
         '"sales/*.parquet" "price ~ ." --method stepwise --save model.json',
+        'pay.parquet "wage ~ tenure" --cluster firm --cluster year',
         'shop.duckdb "price ~ log(cpu)" --table sales --json',
     )
     _add_model(fit)
-    methods = list(NAMED)
-    fit.add_argument("--method", choices=methods, type=str.lower, metavar="M", help=", ".join(methods))
-    fit.add_argument("--residuals", metavar="OUT", help="write the rows with the 19 residual variables")
-    fit.add_argument("--prefix", default="", help="put this before the names of those variables")
-    _add_escaping(fit)
-    fit.add_argument("--report", metavar="OUT.html", help="write a page of findings, tables and plots")
-    fit.add_argument("--save", metavar="OUT.json", help="save the fit, for bigreg predict")
-    fit.add_argument("--json", action="store_true", help="print the tables as one JSON object")
+    fit.add_argument("--confidence", type=float, metavar="LEVEL", help="of every limit; 0.95 by default")
+    _add_selection(fit)
+    _add_survey(fit)
+    _add_results(fit, lambda member: True)
+
+    for name, summary in model_summaries().items():
+        added = choices.add_parser(name, help=summary, allow_abbrev=False)
+        # Only the model that is asked for is imported.
+        if name == chosen:
+            add_verb(added, getattr(br, name))
 
     accumulate = command(commands.accumulate, 'january.parquet "price ~ cpu + ram" -o january.json')
     _add_model(accumulate)
@@ -69,11 +92,19 @@ def parser() -> argparse.ArgumentParser:
     _add_output(merge, "the JSON file to write")
 
     predict = command(commands.predict, "model.json new.csv -o predictions.csv")
-    predict.add_argument("model", metavar="MODEL", help="a file that fit --save wrote")
-    _add_source(predict)
+    _add_saved(predict)
     _add_output(predict, "a Parquet, CSV or Arrow file to write")
     predict.add_argument("--prefix", default="", help="put this before the names of the new columns")
     _add_escaping(predict)
+
+    diagnose = command(commands.diagnose, "model.json sales.csv --fitted")
+    _add_saved(diagnose, described=True)
+    diagnose.add_argument("--top", type=int, default=10, metavar="N", help="how many extreme rows to list")
+    diagnose.add_argument("--json", action="store_true", help="print the tables as one JSON object")
+
+    report = command(commands.report, "model.json new.csv --held-out -o report.html")
+    _add_saved(report, described=True)
+    _add_output(report, "the HTML file to write")
 
     subsets = command(commands.subsets, 'sales.csv "price ~ ." --criterion sbc --best 5')
     _add_model(subsets)
@@ -87,6 +118,89 @@ def parser() -> argparse.ArgumentParser:
     )
     subsets.add_argument("--json", action="store_true", help="print a JSON list of rows")
     return top
+
+
+def add_verb(command: argparse.ArgumentParser, verb: Verb) -> None:
+    """Make the command run a model's verb, with a flag for each of its options and each use of its result."""
+    names = [name for name in inspect.signature(verb).parameters if name not in _NOT_FLAGS]
+    own = [name for name in names if name not in ("method", "survey", "progress")]
+    command.description = (inspect.getdoc(verb) or "").partition("\n\nArgs:")[0]
+    command.set_defaults(run=commands.model, usage_error=command.error, verb=verb, own=own)
+    add_options(command.add_argument_group("model"), verb, own)
+    _add_source(command)
+    command.add_argument("formula", metavar="FORMULA", help="the model, in quotes")
+    if "method" in names:
+        _add_selection(command)
+    if "survey" in names:
+        _add_survey(command)
+    classes = result_classes(verb)
+    _add_results(command, lambda member: any(hasattr(kind, member) for kind in classes))
+
+
+def _add_results(command: argparse.ArgumentParser, has: Callable[[str], bool]) -> None:
+    if has("robust_errors"):
+        errors = command.add_argument_group("standard errors")
+        kinds = [*KINDS, "HAC"]
+        errors.add_argument("--robust", choices=kinds, type=str.upper, metavar="KIND", help=", ".join(kinds))
+        errors.add_argument(
+            "--cluster", action="append", metavar="COLUMN", help="cluster by this; twice for two-way clusters"
+        )
+        errors.add_argument("--lags", type=int, metavar="L", help="Newey-West errors with so many lags")
+    command.add_argument("--json", action="store_true", help="print the tables as one JSON object")
+    if has("diagnose"):
+        command.add_argument("--diagnose", action="store_true", help="also print the checks of the residuals")
+    if has("write"):
+        command.add_argument("--residuals", metavar="OUT", help="write the rows with the model's variables")
+        command.add_argument("--prefix", default="", help="put this before the names of those variables")
+        _add_escaping(command)
+    if has("report"):
+        command.add_argument(
+            "--report", metavar="OUT.html", help="write a page of findings, tables and plots"
+        )
+    if has("save"):
+        command.add_argument("--save", metavar="OUT.json", help="save the fit, for bigreg predict")
+
+
+def _add_selection(command: argparse.ArgumentParser) -> None:
+    group, methods, criteria = command.add_argument_group("selection"), list(NAMED), get_args(Criterion)
+    # Cross-validation needs folds=, which has no flag.
+    criteria = tuple(name for name in criteria if name != "cv")
+    group.add_argument("--method", choices=methods, type=str.lower, metavar="M", help=", ".join(methods))
+    group.add_argument("--p-in", type=float, metavar="P", help="a term enters below this; 0.05 by default")
+    group.add_argument("--p-out", type=float, metavar="P", help="a term leaves above this; 0.10 by default")
+    group.add_argument("--f-in", type=float, metavar="F", help="or it enters above this F")
+    group.add_argument("--f-out", type=float, metavar="F", help="and leaves below this F")
+    group.add_argument("--criterion", choices=criteria, metavar="C", help=f"or by {', '.join(criteria)}")
+    group.add_argument("--max-steps", type=int, metavar="N", help="stop after so many moves")
+    group.add_argument("--tolerance", type=float, metavar="T", help="the least with which a term enters")
+
+
+def _add_survey(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("survey design")
+    group.add_argument(
+        "--survey-weight", metavar="COLUMN", help="how many of the population a row stands for"
+    )
+    group.add_argument("--survey-strata", metavar="COLUMN", help="groups that were sampled separately")
+    group.add_argument("--survey-cluster", metavar="COLUMN", help="primary sampling units")
+    group.add_argument(
+        "--survey-population",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="COLUMN|N",
+        help="how many such units a stratum has in all",
+    )
+    group.add_argument("--survey-lonely", choices=["center"], help="allow a stratum with one cluster")
+
+
+def _add_saved(command: argparse.ArgumentParser, described: bool = False) -> None:
+    """A saved model and some rows. Rows that are to be `described` must be said to be fitted or new."""
+    command.add_argument("model", metavar="MODEL", help="a file that --save wrote")
+    _add_source(command, progress=not described)
+    if described:
+        rows = command.add_mutually_exclusive_group(required=True)
+        rows.add_argument(
+            "--fitted", dest="held_out", action="store_false", help="the model was fitted to SOURCE"
+        )
+        rows.add_argument("--held-out", action="store_true", help="SOURCE has new rows")
 
 
 def _style(*examples: str) -> dict[str, Any]:
@@ -122,13 +236,14 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     rows.add_argument("--missing", choices=get_args(Missing), help="listwise by default")
 
 
-def _add_source(command: argparse.ArgumentParser) -> None:
+def _add_source(command: argparse.ArgumentParser, progress: bool = True) -> None:
     command.add_argument(
         "source", metavar="SOURCE", help="a file, a folder, a glob in quotes, an s3:// path or a database"
     )
-    command.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal"
-    )
+    if progress:
+        command.add_argument(
+            "--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal"
+        )
     database = command.add_argument_group("DuckDB, SQLite or postgresql://").add_mutually_exclusive_group()
     database.add_argument("--table", metavar="NAME", help="read this table or view")
     database.add_argument("--query", metavar="SQL", help="read the rows of this SELECT")

@@ -4,8 +4,9 @@ A model supplies `Predictor.scores`, and for HC2 and HC3 the variable `room`, wh
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -68,7 +69,9 @@ def sandwich(
 
     `basis` holds a root of the model's inverse information, and `df` is n − k.
     """
-    kind, by = checked_request(kind, cluster, lags, rescan.source.schema)
+    schema = rescan.source.schema
+    kind, given = checked_request(kind, cluster, lags, schema)
+    by = tuple(single_variable(one, "cluster=", schema, categorical=True) for one in given)
     scores = Scores(rescan.model.predictor, basis)
     if KINDS.get(kind) and "room" not in scores.predictor.formulas:
         raise ModelError(f"{kind} needs each row's leverage, which this model does not have. Use HC1.")
@@ -96,11 +99,11 @@ def sandwich(
 
 
 def checked_request(
-    kind: str, cluster: Cluster, lags: int | None, schema: pl.Schema
-) -> tuple[str, tuple[Variable, ...]]:
-    """The kind in capitals and the cluster variables, if the three options go together."""
+    kind: str, cluster: Cluster, lags: int | None, columns: Collection[str] = ()
+) -> tuple[str, list[Any]]:
+    """The kind in capitals and a list of the clusters, if the three options go together."""
     if not isinstance(kind, str) or kind.upper() not in (*KINDS, "HAC"):
-        column = quoted(kind if str(kind) in schema else "column")
+        column = quoted(kind if str(kind) in columns else "column")
         hint = f" For clustered errors, write robust_errors(cluster={column})."
         raise ModelError(f"kind is one of {listed([*KINDS, 'HAC'])}, not {quoted(kind)}.{hint}")
     kind = kind.upper()
@@ -113,11 +116,11 @@ def checked_request(
         if kind != "HAC":
             raise ModelError(f'lags= is for the kind "HAC", not {kind}.')
     if cluster is None:
-        return kind, ()
+        return kind, []
     given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
     if len(given) not in (1, 2):
         raise ModelError(f"cluster= takes one column or two, not {len(given)}.")
-    return kind, tuple(single_variable(one, "cluster=", schema, categorical=True) for one in given)  # type: ignore[arg-type]
+    return kind, given
 
 
 def _clustered(

@@ -91,7 +91,16 @@ def test_databases_and_csv_overrides():
 
 def test_help_and_version():
     assert run("--version").stdout == f"bigreg {br.__version__}\n"
-    for command in ([], ["fit"], ["accumulate"], ["merge"], ["predict"], ["subsets"]):
+    for command in (
+        [],
+        ["fit"],
+        ["accumulate"],
+        ["merge"],
+        ["predict"],
+        ["subsets"],
+        ["diagnose"],
+        ["report"],
+    ):
         text = run(*command, "--help").stdout
         assert "examples:" in text
         assert max(map(len, text.splitlines())) <= 80
