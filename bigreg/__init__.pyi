@@ -1,6 +1,7 @@
 # The public names. Each is imported when it is first used, so a new model costs the others no start-up time.
 from .api.box_cox import BoxCox as BoxCox
 from .api.box_cox import box_cox as box_cox
+from .api.compare import compare as compare
 from .api.fit import Diagnostics as Diagnostics
 from .api.fit import Fit as Fit
 from .api.groups import GroupFits as GroupFits

@@ -101,7 +101,9 @@ class GroupModels(Mapping[Key, LeastSquaresFit | None]):
         rows = [vars(tables.stats(model.solution)) if (model := self[key]) else {} for key in self._singles]
         parts = [pl.DataFrame(rows, tables.STATS_SCHEMA)]
         if self._stack:
-            parts.append(table(**self._stack.stats).with_columns(pl.col("df_model").cast(pl.Int64)))
+            stats, rules = self._stack.stats, self._moments[self._stacked[0]].rules
+            frame = table(**stats, log_likelihood=tables.log_likelihood(rules, stats["sse"], stats["n"]))
+            parts.append(frame.with_columns(pl.col("df_model").cast(pl.Int64)))
         counts = [self._moments.counts(key) for key in [*self._singles, *self._stacked]]
         body = pl.concat(parts, how="diagonal").with_columns(
             rows_read=pl.Series([own.read for own in counts]),

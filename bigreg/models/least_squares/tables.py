@@ -18,6 +18,7 @@ from bigreg.models.least_squares.sweep import Sweep
 from bigreg.moments.describe import every_pair
 from bigreg.numerics.arrays import Floats, figure, table
 from bigreg.numerics.distributions import f_tail
+from bigreg.passes.rules import RowRules
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Stats:
         cp: Mallows's Cp, against the model of all the candidates.
         y_mean: The mean of the response.
         coeff_var: `sigma` as a percentage of `y_mean`.
+        log_likelihood: The normal log-likelihood, with its constants. It is None under regression or survey
+            weights, whose logarithms the moments do not hold, and under pairwise deletion.
     """
 
     rows_read: int
@@ -67,6 +70,7 @@ class Stats:
     cp: float | None
     y_mean: float | None
     coeff_var: float | None
+    log_likelihood: float | None = None
 
     def to_frame(self) -> pl.DataFrame:
         """The figures as a table of one row."""
@@ -82,6 +86,13 @@ CRITERIA = ("adj_r_squared", "sigma", "aic", "aicc", "sbc", "bic_sawa", "pc", "c
 def ratio(top: float, bottom: float) -> float:
     """The quotient, or NaN if `bottom` is 0."""
     return top / bottom if bottom else math.nan
+
+
+def log_likelihood(rules: RowRules, sse: Any, cases: Any) -> Any:
+    """The greatest normal log-likelihood, elementwise. It is NaN where the moments do not give it."""
+    known = rules.reg_weight is None and rules.missing != "pairwise"
+    with np.errstate(divide="ignore"):
+        return -cases / 2 * (np.log(2 * np.pi * sse / cases) + (1 if known else np.nan))
 
 
 def stats(solution: Solution) -> Stats:
@@ -105,6 +116,9 @@ def stats(solution: Solution) -> Stats:
         p_value=figure(p_value),
         y_mean=y_mean,
         coeff_var=figure(ratio(100 * math.sqrt(solution.variance), y_mean)),
+        log_likelihood=None
+        if solution.is_survey
+        else figure(log_likelihood(problem.moments.rules, solution.sse, problem.cases)),
         **{name: figure(float(value)) for name, value in measures.items()},
     )
 

@@ -1,0 +1,121 @@
+"""br.compare, against statsmodels."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.stats.anova import anova_lm
+
+import bigreg as br
+from tests.support import assert_same, sample
+
+DATA = sample(120).with_columns(dose=pl.int_range(pl.len()) % 5)
+FORMULAS = ["y ~ a", "y ~ a + g", "y ~ a * g + c"]
+
+
+def compared(*formulas, **options):
+    return br.compare(*(br.fit(DATA, formula, **options) for formula in formulas))
+
+
+def test_figures_and_f_tests_agree_with_statsmodels_on_repeated_rows():
+    rows = DATA[np.repeat(np.arange(DATA.height), DATA["cw"])].to_pandas()
+    peers, ours = (
+        [smf.ols(formula, rows).fit() for formula in FORMULAS],
+        compared(*FORMULAS, case_weight="cw"),
+    )
+    np.testing.assert_allclose(ours.stats["log_likelihood"], [peer.llf for peer in peers])
+    # statsmodels does not count σ.
+    np.testing.assert_allclose(ours.stats["aic"], [peer.aic + 2 for peer in peers])
+    np.testing.assert_allclose(ours.stats["sbc"], [peer.bic + np.log(len(rows)) for peer in peers])
+    np.testing.assert_allclose(ours.tests["statistic"], anova_lm(*peers)["F"][1:])
+    assert ours.tests.select("model", "against", "df1", "df2").rows() == [
+        (2, 1, 2, len(rows) - 7),
+        (3, 2, 3, len(rows) - 7),
+    ]
+    np.testing.assert_allclose(
+        ours.coefficients.filter(term="a")["std_error"], [peer.bse["a"] for peer in peers]
+    )
+
+
+def test_weighted_fits_are_tested_in_either_order():
+    peers = [
+        smf.wls(formula, DATA.to_pandas(), weights=DATA["rw"].to_numpy()).fit() for formula in FORMULAS[1:]
+    ]
+    ours = compared(*FORMULAS[:0:-1], reg_weight="rw")
+    assert ours.tests.select("model", "against").row(0) == (1, 2)
+    np.testing.assert_allclose(
+        ours.tests.select("statistic", "p_value", "df1").row(0), peers[1].compare_f_test(peers[0])
+    )
+    assert ours.stats["aic"].null_count() == 2
+
+
+def test_a_restricted_fit_is_nested_in_the_free_one():
+    free = br.fit(DATA, "y ~ a + b + c")
+    assert_same(
+        br.compare(free, free.restrict("a = -2 * b")).tests["p_value", "df1"],
+        free.test("a = -2 * b")["p_value", "df1"],
+    )
+    assert br.compare(free.restrict("a = 1"), free.drop("b", "c")).tests.is_empty()
+
+
+def test_groups_have_the_log_likelihood_too():
+    groups = br.fit_by(DATA, "y ~ a", by="h")
+    peers = [smf.ols("y ~ a", DATA.filter(h=key).to_pandas()).fit().llf for key in groups]
+    np.testing.assert_allclose(groups.stats["log_likelihood"], peers)
+
+
+@pytest.mark.parametrize(
+    ("smaller", "larger", "nested"),
+    [
+        ("a + I(a^2)", "poly(a, 3, raw=True)", True),
+        ("log(dose + 1)", "C(dose)", True),
+        ("1", "g - 1", True),
+        ("a", "a:g", True),
+        ("a - 1", "a", True),
+        ("a", "b + c", False),
+        ("a", "a + b + c - 1", False),
+        ("g", "a:g", False),
+        ("a", "a:b + b", False),
+    ],
+)
+def test_nesting_is_read_from_the_terms(smaller, larger, nested):
+    result = compared(f"y ~ {smaller}", f"y ~ {larger}")
+    assert (result.tests.height, len(result.notes)) == (nested, not nested)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (lambda: br.fit(DATA[1:], "y ~ a + b"), "different rows"),
+        (lambda: br.fit(sample(120, seed=1), "y ~ a + b"), "different rows"),
+        (lambda: br.fit(DATA, "c ~ a + b"), "different responses"),
+        (lambda: br.fit(DATA, "y ~ a + b", case_weight="cw"), "different weights"),
+        (lambda: br.fit(DATA, "y ~ a + b").robust_errors(), "robust errors"),
+        (lambda: br.fit(DATA, "y ~ a + b", survey=br.Survey()), "survey errors"),
+        (lambda: br.fit(DATA.reverse(), "y ~ a"), "as many parameters"),
+    ],
+)
+def test_invalid_tests_are_left_out_with_a_note(other, cause):
+    result = br.compare(br.fit(DATA, "y ~ a"), other())
+    assert result.tests.shape == (0, 7)
+    assert cause in result.notes[0]
+    assert result.notes[0].split()[-1] in str(result)
+
+
+def test_names_are_escaped_in_every_form():
+    name = "[<b>|*_&%$#{}~^\\"
+    data = DATA.rename({"b": name})
+    result = br.compare(br.fit(data, "y ~ a"), br.fit(data, y="y", x=["a", name]))
+    assert name in str(result)
+    assert "[&lt;b&gt;|*_&amp;" in result._repr_html_()
+    assert r"| \[\<b\>\|\*\_\&%\$#{}\~\^\\ |  | -" in result.to_markdown()
+    escaped = r"{[}\textless{}b\textgreater{}\textbar{}{*}\_\&\%\$\#\{\}\textasciitilde{}\textasciicircum{}"
+    assert escaped + r"\textbackslash{} &  & $-" in result.to_latex()
+
+
+def test_it_takes_two_results_or_more():
+    fit = br.fit(DATA, "y ~ a")
+    with pytest.raises(br.ModelError, match="Unpack"):
+        br.compare([fit, fit])
+    with pytest.raises(br.ModelError, match="at least two"):
+        br.compare(fit)
