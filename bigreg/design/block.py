@@ -128,6 +128,13 @@ class DesignBlock:
         total = symmetric(total)
         return self.packing.gathered(self.packing.gathered(total).T) if self.packing else total
 
+    def weighted_products(self, weights: Floats) -> Floats:
+        """XᵀWX, for weights of either sign."""
+        if not (weights < 0).any():
+            return self.cross_products(np.sqrt(weights))
+        below = self.cross_products(np.sqrt(np.maximum(-weights, 0)))
+        return self.cross_products(np.sqrt(np.maximum(weights, 0))) - below if (weights > 0).any() else -below
+
     def add_sums_by(self, total: Floats, targets: Indices, index: Indices, values: Floats) -> None:
         """Add each row's x·v to row `targets[index]` of `total`, whose columns are the block's own."""
         for j, column in enumerate(self.dense):

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigreg.design.block import DesignBlock, Packing
+from bigreg.design.columns import observed_levels
 from bigreg.design.rows import Rows
 from bigreg.design.values import Codes, combine
 from bigreg.errors import quoted
-from bigreg.formula.design import ColumnKey, ColumnSet, Design
+from bigreg.formula.design import ColumnKey, ColumnSet, Design, Level
 from bigreg.numerics.arrays import Floats, Indices, Mask
 from bigreg.numerics.kernels import Indicators
 
@@ -154,9 +155,19 @@ class Coding:
         with np.errstate(all="ignore"):
             return np.abs(self.aliases.coding.block(rows).times(self.aliases.weights)) <= 1
 
+    @cached_property
+    def outcomes(self) -> list[Level]:
+        """The levels of a categorical response. A block's `y` is then each row's position among them."""
+        response = self.design.responses[0]
+        return observed_levels(self.design, self.seen)[response.key] if response.categorical else []
+
     def _response(self, rows: Rows) -> Floats:
         key = self.design.responses[0].key
-        return rows.product(key) if key in rows.positions else np.full(rows.size, np.nan)
+        if not self.outcomes or key not in rows.codes:
+            return rows.values_of(key)
+        index, levels = rows.codes[key]
+        places = {level: place for place, level in enumerate(self.outcomes)}
+        return np.array([*(places.get(level, np.nan) for level in levels), np.nan])[index]
 
     def _look_up(self, column_set: ColumnSet, rows: Rows) -> tuple[Indices, str | None]:
         """Each row's place in a block, and the first combination of levels that is new."""

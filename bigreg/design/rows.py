@@ -37,6 +37,9 @@ class Rows(NamedTuple):
     batch: pl.DataFrame | None = None
     """The columns as they were read. It is None once rows have been taken."""
 
+    keys: Mapping[str, pl.Series] | None = None
+    """The values of the design's keys, if it has any, with null for what is missing."""
+
     @property
     def size(self) -> int:
         """The number of rows."""
@@ -58,6 +61,10 @@ class Rows(NamedTuple):
         """The values of the product of numeric variables that has this key."""
         return self.products[self.positions[key]]
 
+    def values_of(self, key: str) -> Floats:
+        """The same, or NaN if these rows were read without it."""
+        return self.product(key) if key in self.positions else np.full(self.size, np.nan)
+
     def take(self, rows: Indices | slice, scattered: bool = False) -> Rows:
         """Some of the rows. `scattered` says that they are not in their order."""
         products = self.products
@@ -78,7 +85,8 @@ class Rows(NamedTuple):
         )
         chosen = None if self.chosen is None else self.chosen[rows]
         folds = self.folds and self.folds.take(rows)
-        return Rows(numbers, self.positions, taken, codes, case, reg, chosen, folds)
+        keys = self.keys and {name: values[rows] for name, values in self.keys.items()}
+        return Rows(numbers, self.positions, taken, codes, case, reg, chosen, folds, None, keys)
 
     def split(self, index: Indices) -> list[tuple[int, Rows]]:
         """Each code of `index` that occurs, with its rows in their order."""

@@ -96,6 +96,18 @@ def truth_of(node: Node, batch: pl.DataFrame) -> Mask:
     return series_of(node, batch).fill_null(False).to_numpy()
 
 
+def key_values(node: Node, batch: pl.DataFrame) -> pl.Series:
+    """The values of a variable that groups the rows, as text if they are any kind of text or time."""
+    series = (
+        series_of(node, batch) if isinstance(node, Column | Native) else pl.Series(numbers_of(node, batch))
+    )
+    if series.dtype.is_temporal():
+        return series.dt.to_string()
+    if is_text(series.dtype):
+        return series.cast(pl.String)
+    return series.fill_nan(None) if series.dtype.is_float() else series
+
+
 def codes_of(node: Node, batch: pl.DataFrame, as_stored: bool = False) -> Codes:
     """The node's values as a categorical, with its levels sorted.
 

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.levels import Level as Level
@@ -137,10 +137,19 @@ class Design:
     kinds: Mapping[str, str] = field(default_factory=dict)
     """Which columns are "boolean" or "time", which SQL reads in other ways, or a "number" used as levels."""
 
+    roles: Mapping[str, Variable] = field(default_factory=dict)
+    """Variables that have no coefficient, such as "offset" or "trials". They are summed like responses."""
+
+    keys: Mapping[str, Variable] = field(default_factory=dict)
+    """Variables that group the rows, with any number of levels. The moments know nothing of them."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Whatever else a model's own parser read, as data that JSON can hold."""
+
     @cached_property
     def all_terms(self) -> tuple[Term, ...]:
-        """The terms, then each response as one."""
-        return (*self.terms, *(Term((response,)) for response in self.responses))
+        """The terms, then each response and each role as one."""
+        return (*self.terms, *(Term((variable,)) for variable in (*self.responses, *self.roles.values())))
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:

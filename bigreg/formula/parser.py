@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from bigreg.errors import FormulaError, quoted, suggestion
 from bigreg.formula.arithmetic import ArithmeticParser
@@ -46,9 +47,13 @@ class Formula(NamedTuple):
     references: dict[str, Level]
     """The levels given as `ref=`, by the categorical's key."""
 
+    roles: Mapping[str, Variable] = MappingProxyType({})
+    keys: Mapping[str, Variable] = MappingProxyType({})
+    settings: Mapping[str, Any] = MappingProxyType({})
+
 
 @dataclass
-class _Sum:
+class TermSum:
     """The terms of a sum, in order, and what it says of the intercept."""
 
     terms: dict[Term, None] = field(default_factory=dict)
@@ -60,41 +65,83 @@ def columns_in(term: Term) -> list[str]:
     return columns_of(*(node for variable in term.variables for node in variable.nodes))
 
 
-def parse_formula(text: str, scope: Scope) -> Formula:
-    """Parse a whole formula, such as `y ~ a * b`. A mistake is a FormulaError that points at it."""
-    return _Parser(text, scope).formula()
-
-
 def parse_terms(text: str, scope: Scope) -> list[Term]:
     """The terms of a right-hand side."""
-    return list(_Parser(text, scope).right_side().terms)
+    return list(Parser(text, scope).right_side().terms)
 
 
-class _Parser:
-    """Recursive descent, with a method for each operator from `+`, which binds least, to `^`."""
+class Parser:
+    """Recursive descent, with a method for each operator from `+`, which binds least, to `^`.
+
+    A model with a syntax of its own overrides `_response`, `_operand` or `right_side`, and fills in the
+    design's `roles`, `keys` and `settings`.
+    """
+
+    takes_offset = False
+    response_is_categorical: bool | None = False
+    """With None, it is so if it holds text."""
 
     def __init__(self, text: str, scope: Scope) -> None:
         self._tokens = Tokens(text)
         self._scope = scope
         self._responses: list[Variable] = []
         self._references: dict[str, Level] = {}
+        self._roles: dict[str, Variable] = {}
+        self._keys: dict[str, Variable] = {}
+        self._settings: dict[str, Any] = {}
         self._work = 0
 
     def formula(self) -> Formula:
+        """Parse a whole formula, such as `y ~ a * b`. A mistake is a FormulaError that points at it."""
         tokens = self._tokens
         if "~" not in tokens.text or tokens.peek().kind == "~":
             raise tokens.error('a formula starts with the response and "~", as in y ~ a + b.', tokens.peek())
         while not self._responses or tokens.accept("+"):
-            first = tokens.peek()
-            variable = self._variable()
-            if len(variable.nodes) > 1 or (variable.categorical and tokens.since(first).endswith(")")):
-                raise tokens.error("a response is one column of numbers.", first)
-            self._responses.append(replace(variable, categorical=False))
+            self._responses.append(self._response())
         tokens.expect("~", '"~" (arithmetic on the response goes inside I())')
-        right = self.right_side()
-        return Formula(self._responses, list(right.terms), right.intercept, self._references)
+        right, named = self.right_side(), (self._references, self._roles, self._keys, self._settings)
+        return Formula(self._responses, list(right.terms), right.intercept, *named)
 
-    def right_side(self) -> _Sum:
+    @classmethod
+    def as_response(cls, variable: Variable) -> Variable:
+        """The variable as numbers or as levels, whichever this kind of model takes."""
+        wanted = cls.response_is_categorical
+        return variable if wanted is None else replace(variable, categorical=wanted)
+
+    def _response(self) -> Variable:
+        first, variable = self._tokens.peek(), self._variable()
+        declared = variable.categorical and self._tokens.since(first).endswith(")")
+        if len(variable.nodes) > 1 or (declared and self.response_is_categorical is False):
+            raise self._tokens.error("a response is one column of numbers.", first)
+        return self.as_response(variable)
+
+    def _opens(self, function: str) -> bool:
+        """Whether a call of this function comes next. If so, its name and bracket are taken."""
+        if found := self._tokens.at_call() and self._tokens.peek().value == function:
+            self._tokens.take()
+            self._tokens.take()
+        return found
+
+    def _argument(self) -> Variable:
+        """Arithmetic, as inside I()."""
+        first = self._tokens.peek()
+        node = self._varying(ArithmeticParser(self._tokens, self._column).expression(), first)
+        return Variable(node.name if isinstance(node, Column) else self._tokens.since(first), (node,))
+
+    def _offset(self, first: Token) -> TermSum:
+        tokens = self._tokens
+        if not self.takes_offset:
+            raise tokens.error("this kind of model takes no offset.", first)
+        offset = self._argument()
+        tokens.expect(")")
+        if {tokens.before(first), tokens.peek().kind} & {":", "*", "/", "^"} or tokens.before(first) == "-":
+            raise tokens.error('an offset stands alone, after "+". Put its arithmetic inside it.', first)
+        if earlier := self._roles.get("offset"):
+            offset = Variable(f"{earlier.name} + {offset.name}", (call("+", *earlier.nodes, *offset.nodes),))
+        self._roles["offset"] = offset
+        return TermSum()
+
+    def right_side(self) -> TermSum:
         right = self._sum()
         self._refuse_bar()
         self._tokens.expect("end", '"+", "-", ":" or "*"')
@@ -108,9 +155,9 @@ class _Parser:
                 bar,
             )
 
-    def _sum(self) -> _Sum:
+    def _sum(self) -> TermSum:
         tokens = self._tokens
-        total = _Sum()
+        total = TermSum()
         with tokens.nested():
             sign = tokens.accept("+", "-")
             while True:
@@ -122,7 +169,7 @@ class _Parser:
                 if not (sign := tokens.accept("+", "-")):
                     return total
 
-    def _include(self, total: _Sum, part: _Sum, adding: bool) -> None:
+    def _include(self, total: TermSum, part: TermSum, adding: bool) -> None:
         self._spend(len(part.terms))
         if part.intercept is not None:
             total.intercept = part.intercept == adding
@@ -132,25 +179,27 @@ class _Parser:
             for term in part.terms:
                 total.terms.pop(term, None)
 
-    def _crossing(self) -> _Sum:
+    def _crossing(self) -> TermSum:
         left = self._interaction()
         while sign := self._tokens.accept("*", "/"):
             right = self._interaction()
             if sign.kind == "*":
-                left = _Sum(left.terms | right.terms | self._products(left, right).terms)
+                left = TermSum(left.terms | right.terms | self._products(left, right).terms)
             else:
                 # As in R, the right side is nested within all the variables of the left at once.
                 outer = Term(tuple(dict.fromkeys(v for term in left.terms for v in term.variables)))
-                left = _Sum(left.terms | self._products(_Sum({outer: None}, left.intercept), right).terms)
+                left = TermSum(
+                    left.terms | self._products(TermSum({outer: None}, left.intercept), right).terms
+                )
         return left
 
-    def _interaction(self) -> _Sum:
+    def _interaction(self) -> TermSum:
         left = self._power()
         while self._tokens.accept(":"):
             left = self._products(left, self._power())
         return left
 
-    def _products(self, left: _Sum, right: _Sum) -> _Sum:
+    def _products(self, left: TermSum, right: TermSum) -> TermSum:
         if left.intercept is not None or right.intercept is not None:
             raise self._tokens.error("0 and 1 cannot be part of an interaction.", self._tokens.peek(-1))
         if len(left.terms) * len(right.terms) > 10 * MAX_COLUMNS:
@@ -159,7 +208,7 @@ class _Parser:
         pairs = (
             Term(tuple(dict.fromkeys(a.variables + b.variables))) for a in left.terms for b in right.terms
         )
-        products = _Sum(dict.fromkeys(pairs))
+        products = TermSum(dict.fromkeys(pairs))
         if len(products.terms) > MAX_COLUMNS:
             raise too_many_columns("the formula crosses too many terms.")
         return products
@@ -169,7 +218,7 @@ class _Parser:
         if self._work > MAX_PRODUCTS:
             raise FormulaError(f"expanding the formula passes the limit of {MAX_PRODUCTS:,} terms.")
 
-    def _power(self) -> _Sum:
+    def _power(self) -> TermSum:
         tokens = self._tokens
         first = tokens.peek()
         base = self._operand()
@@ -181,7 +230,7 @@ class _Parser:
             raise tokens.error(f'"^" crosses terms. For a power, write I({typed}^{power}).', caret)
         crossed = base
         for _ in range(self._degree() - 1):
-            crossed = _Sum(crossed.terms | self._products(crossed, base).terms)
+            crossed = TermSum(crossed.terms | self._products(crossed, base).terms)
         return crossed
 
     def _degree(self) -> int:
@@ -190,10 +239,13 @@ class _Parser:
             raise self._tokens.error(f"the degree must be a whole number from 1 to {MAX_DEGREE}.", token)
         return int(float(token.value))
 
-    def _operand(self) -> _Sum:
+    def _operand(self) -> TermSum:
         tokens = self._tokens
         if tokens.accept("."):
-            return _Sum(dict.fromkeys(self._scope.terms_beside(self._responses)))
+            taken = [*self._responses, *self._roles.values(), *self._keys.values()]
+            return TermSum(dict.fromkeys(self._scope.terms_beside(taken)))
+        if (first := tokens.peek()) and self._opens("offset"):
+            return self._offset(first)
         if tokens.accept("("):
             inner = self._sum()
             self._refuse_bar()
@@ -204,7 +256,7 @@ class _Parser:
                 "a number is not a term. Put arithmetic inside I(), and a name like this in `backticks`.",
                 tokens.peek(),
             )
-        return _Sum({Term((self._variable(),)): None})
+        return TermSum({Term((self._variable(),)): None})
 
     def _variable(self) -> Variable:
         tokens = self._tokens

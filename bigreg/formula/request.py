@@ -16,7 +16,7 @@ from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Vari
 from bigreg.formula.expressions import Selection, as_list, dtype_of, is_number, is_text, variables_of
 from bigreg.formula.levels import as_level
 from bigreg.formula.nodes import Call, Column, Node, Reading, columns_of, inputs_of, leaves
-from bigreg.formula.parser import Formula, Scope, columns_in, parse_formula, parse_terms
+from bigreg.formula.parser import Formula, Parser, Scope, columns_in, parse_terms
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Request:
     levels: Mapping[str, Sequence[Level]] | None = None
     groups: Mapping[str, Sequence[str]] | None = None
     hierarchy: bool | None = None
+    parser: type[Parser] = Parser
 
     def __post_init__(self) -> None:
         if self.formula is not None and not isinstance(self.formula, str):
@@ -78,10 +79,10 @@ def design_on(request: Request, columns: Columns) -> Design:
     others = [Term((scope.variable(name),)) for name in schema if name not in columns.reserved]
     scope = replace(scope, others=others)
     formula = _formula(request, scope, schema, columns.reserved)
-    design = Design(tuple(formula.responses), tuple(formula.terms))
+    design = Design(tuple(formula.responses), tuple(formula.terms), roles=formula.roles)
     known = {key: _known_levels(variable, columns) for key, variable in design.categoricals.items()}
     read = [
-        *columns_of(*(node for variable in design.variables for node in variable.nodes)),
+        *columns_of(*(node for v in (*design.variables, *formula.keys.values()) for node in v.nodes)),
         *columns.reserved,
     ]
     kinds = {name: kind for name in read if (kind := _kind(schema[name]))}
@@ -163,10 +164,10 @@ def _formula(
     request: Request, scope: Scope, schema: pl.Schema, reserved: Collection[str], whole: Design | None = None
 ) -> Formula:
     if request.formula is not None:
-        return parse_formula(request.formula, scope)
+        return request.parser(request.formula, scope).formula()
     if request.y is not None:
         chosen = variables_of(request.y, "y=", scope, schema, reserved)
-        responses = [replace(variable, categorical=False) for variable in chosen]
+        responses = [request.parser.as_response(variable) for variable in chosen]
     else:
         responses = list(whole.responses if whole else ())
     if not responses:
@@ -195,6 +196,9 @@ def _completed(request: Request, formula: Formula, base: Design) -> Design:
         intercept=formula.intercept is not False and request.intercept is not False,
         hierarchy=base.hierarchy if request.hierarchy is None else request.hierarchy,
         kinds=base.kinds,
+        roles=dict(formula.roles),
+        keys=dict(formula.keys),
+        settings=dict(formula.settings),
     )
     design = replace(design, levels=_levels(request, formula, design, base.levels))
     if request.groups is None:

@@ -97,6 +97,10 @@ class Tokens:
         """Whether a function call comes next: a name and an opening bracket."""
         return self.peek().kind == "name" and self.peek(1).kind == "("
 
+    def before(self, token: Token) -> str:
+        """The kind of the token that precedes this one."""
+        return self._tokens[self._tokens.index(token) - 1].kind
+
     def since(self, first: Token) -> str:
         """The text as typed, from a token to the last one taken."""
         return self.text[first.start : self._tokens[self._position - 1].stop]

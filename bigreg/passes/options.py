@@ -12,9 +12,11 @@ import polars as pl
 
 from bigreg.formula.design import Level
 from bigreg.formula.expressions import Selection
+from bigreg.formula.parser import Parser
 from bigreg.formula.request import Request
 from bigreg.options import F, checked
 from bigreg.passes.rules import Missing
+from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 
 
@@ -32,6 +34,15 @@ class RowOptions(TypedDict, total=False):
     storage_options: StorageOptions | None
 
 
+class IterationOptions(RowOptions, total=False):
+    """The options of the models that read the rows more than once."""
+
+    max_iterations: int
+    convergence: float
+    seed: int
+    cache: bool | PathLike | None
+
+
 class Options(RowOptions, total=False):
     """The options of the verbs that work on moments."""
 
@@ -43,7 +54,8 @@ class Options(RowOptions, total=False):
     pushdown: bool | None
 
 
-_DEFAULTS = {"intercept": True, "hierarchy": True, "missing": "listwise", "seed": 0}
+DEFAULTS: dict[str, Any] = {"intercept": True, "hierarchy": True, "missing": "listwise", "seed": 0}
+DEFAULTS |= {"max_iterations": 100, "convergence": 1e-8}
 _HELP = {
     "y": "The response, in place of a formula: a column's name or a Polars expression.",
     "x": "The predictors, in place of a formula: names, Polars expressions or selectors.",
@@ -58,7 +70,10 @@ _HELP = {
     "hierarchy": "Whether an interaction enters after the terms that it contains, and leaves before them.",
     "missing": '"listwise" drops a row that lacks any value. Numeric terms allow "pairwise" and "mean" too.',
     "folds": "A column of folds, or a number of pseudo-random ones, for cross-validation.",
-    "seed": "Picks the pseudo-random folds.",
+    "seed": "Picks whatever is pseudo-random: the folds, or the sample from which iteration starts.",
+    "max_iterations": "A fit that has not converged after this many steps is refused.",
+    "convergence": "Iteration stops once no estimate would move by more than this many standard errors.",
+    "cache": "Whether the first pass keeps the used columns for the others, or the folder to keep them in.",
     "pushdown": "Whether a database computes the sums itself. By default only a remote server does.",
 }
 
@@ -79,7 +94,7 @@ def verb(shared: Any = Options) -> Callable[[F], F]:
         }
         added = [
             inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=_DEFAULTS.get(name), annotation=kind
+                name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS.get(name), annotation=kind
             )
             for name, kind in kinds.items()
         ]
@@ -92,7 +107,8 @@ def verb(shared: Any = Options) -> Callable[[F], F]:
     return decorate
 
 
-def request_of(formula: str | None, options: Options) -> Request:
+def request_of(formula: str | None, options: Options, parser: type[Parser] = Parser) -> Request:
     """The formula with those of the options that shape a design."""
-    shaping: dict[str, Any] = {f.name: options.get(f.name) for f in fields(Request) if f.name != "formula"}
-    return Request(formula, **shaping)
+    shaping: dict[str, Any] = {f.name: options.get(f.name) for f in fields(Request)}
+    shaping.update(formula=formula, parser=parser)
+    return Request(**shaping)

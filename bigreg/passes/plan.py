@@ -13,6 +13,7 @@ import polars as pl
 from bigreg.design.rows import Rows
 from bigreg.errors import BigregError, ModelError, listed, quoted
 from bigreg.formula.design import Design, Variable
+from bigreg.formula.parser import Parser
 from bigreg.formula.request import Columns, categorical_columns, check_types, design_on
 from bigreg.passes.options import Options, RowOptions, request_of
 from bigreg.passes.rows import RowReader
@@ -84,10 +85,11 @@ def make_plan(
     given: RowOptions,
     by: Sequence[str | pl.Expr] = (),
     keep_holdout: bool = False,
+    parser: type[Parser] = Parser,
 ) -> Plan:
     """Open the data and check the formula and the options against its columns. Reads no rows."""
     options = cast(Options, given)
-    request, pushdown = request_of(formula, options), options.get("pushdown")
+    request, pushdown = request_of(formula, options, parser), options.get("pushdown")
     if not isinstance(pushdown, bool | None):
         raise ModelError(f"pushdown= is True, False or None, not {quoted(pushdown)}.")
     source = open_source(data, options.get("storage_options"))
@@ -107,10 +109,10 @@ def make_plan(
         return design_on(request, Columns(source.schema, unlisted, source.nominal, source.labels))
 
     draft, before = design(), source.schema
-    source = source.resolve_types([*columns_read(*draft.variables), *reserved])
+    source = source.resolve_types([*columns_read(*draft.variables, *draft.keys.values()), *reserved])
     final = draft if source.schema == before else design()
-    source = source.with_categoricals(*categorical_columns(request, final, keys))
-    check_types([*final.variables, *rules.variables, *keys], source.schema)
+    source = source.with_categoricals(*categorical_columns(request, final, [*keys, *final.keys.values()]))
+    check_types([*final.variables, *final.keys.values(), *rules.variables, *keys], source.schema)
     rules.check(final)
     passed_over: list[str] = []
     if unused := set(tested).difference(columns_read(*final.variables)):

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from bigreg.design.rows import Rows, Table
-from bigreg.design.values import Codes, codes_of, numbers_of, truth_of
+from bigreg.design.values import Codes, codes_of, key_values, numbers_of, truth_of
 from bigreg.errors import DataError, quoted
 from bigreg.formula.design import Design, Variable
 from bigreg.numerics.arrays import Floats, Indices, Mask
@@ -66,7 +66,7 @@ class RowReader:
         self.design = design
         self.rules = rules
         self.condition = condition
-        self.columns = columns_read(*design.variables, *rules.variables, condition)
+        self.columns = columns_read(*design.variables, *design.keys.values(), *rules.variables, condition)
         self._positions = {key: position for position, key in enumerate(design.products)}
         self._names = [product.name for product in design.products.values()]
 
@@ -86,6 +86,7 @@ class RowReader:
             truth_of(self.condition.nodes[0], batch) if self.condition else None,
             self._folds(batch, start),
             batch,
+            {name: key_values(key.nodes[0], batch) for name, key in self.design.keys.items()},
         )
 
     def _folds(self, batch: pl.DataFrame, start: int) -> Codes | None:
@@ -109,9 +110,15 @@ class RowReader:
             for j in gaps.tolist():
                 minimum[j] = np.fmin.reduce(rows.products[j], initial=np.inf)
                 maximum[j] = np.fmax.reduce(rows.products[j], initial=-np.inf)
-        if minimum.min() < -LARGEST or maximum.max() > LARGEST:
+        if minimum.min(initial=0) < -LARGEST or maximum.max(initial=0) > LARGEST:
             raise self._out_of_range(rows, int(np.argmax((minimum < -LARGEST) | (maximum > LARGEST))))
         return UsedRows(rows, minimum, maximum, gaps), counts
+
+    def complete(self, rows: Rows) -> Rows:
+        """The rows to fit, for a pass that needs no counts and leaves the refusals to another."""
+        gaps = [j for j, values in enumerate(rows.products) if np.isnan(values.min())]
+        keep, _ = self.mask(rows, np.array(gaps, np.intp))
+        return rows if keep is None else rows.take(np.flatnonzero(keep))
 
     def mask(self, rows: Rows, gaps: Indices) -> tuple[Mask | None, Counts]:
         """Which rows are fitted, or None for all. `gaps` lists the products that hold a NaN."""
@@ -124,6 +131,9 @@ class RowReader:
         weighted = _count(keep, rows.size)
         holes = [(self._names[j], np.isnan(rows.products[j])) for j in gaps]
         holes += [(self.design.categoricals[key].name, codes.index < 0) for key, codes in rows.codes.items()]
+        for name, values in (rows.keys or {}).items():
+            if values.has_nulls():
+                holes.append((self.design.keys[name].name, values.is_null().to_numpy()))
         missing = {name: lost for name, hole in holes if (lost := int(np.count_nonzero(_both(keep, hole))))}
         if missing and self.rules.missing == "listwise":
             keep = _both(keep, ~np.logical_or.reduce([hole for _, hole in holes]))
@@ -156,7 +166,7 @@ def _extremes(table: Table) -> tuple[Floats, Floats]:
     """NaN for a column that holds one, so this also finds the missing values."""
     if isinstance(table, np.ndarray):
         return table.min(axis=1), table.max(axis=1)
-    pairs = np.array([(column.min(), column.max()) for column in table])
+    pairs = np.array([(column.min(), column.max()) for column in table]).reshape(-1, 2)
     return pairs[:, 0], pairs[:, 1]
 
 

@@ -63,7 +63,10 @@ def dump_terms(terms: Iterable[Term], design: Design) -> list[int]:
 
 def dump_design(design: Design) -> dict[str, Any]:
     """A design as plain data."""
+    named = {"roles": design.roles, "keys": design.keys}
+    optional = {part: [[n, dump_variable(v)] for n, v in found.items()] for part, found in named.items()}
     return {
+        **{part: data for part, data in {**optional, "settings": dict(design.settings)}.items() if data},
         "responses": [dump_variable(response) for response in design.responses],
         "terms": [[dump_variable(variable) for variable in term.variables] for term in design.terms],
         "intercept": bool(design.intercept),
@@ -85,6 +88,9 @@ def read_design(data: dict[str, Any]) -> Design:
         groups={name: tuple(terms[position] for position in members) for name, members in data["groups"]},
         levels={key: _read_levels(levels) for key, levels in data["levels"]},
         kinds=dict(data["kinds"]),
+        roles={name: read_variable(variable) for name, variable in data.get("roles", ())},
+        keys={name: read_variable(variable) for name, variable in data.get("keys", ())},
+        settings=data.get("settings", {}),
     )
 
 

@@ -48,7 +48,7 @@ class Audit:
     def add(self, seen: Seen, variables: RowVariables, /) -> Seen:
         weight, counted, checksum = variables.rows.weight, variables.counted, self.predictor.checksum
         weights = counted.astype(np.float64) if weight is None else np.where(counted, weight, 0.0)
-        y = variables["y"] - self.y_mean
+        y = np.zeros_like(weights) if self.predictor.coding.outcomes else variables["y"] - self.y_mean
         predictors = variables.block.sums(weights)[self.predictor.coding.design.intercept :]
         sums = np.append(predictors, (y if variables.all_fitted else np.nan_to_num(y)) @ weights)
         values = variables.on_fitted(variables[checksum.variable]) if checksum else weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import polars as pl
@@ -41,6 +41,9 @@ class Augmented(Generic[B]):
     own: bool
     """Whether the rows are the fit's own, which must not have changed."""
 
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For each column of text, the labels among which its values are positions."""
+
     def __post_init__(self) -> None:
         if clashes := [name for name in self.names if name in self.scan.source.schema]:
             raise DataError(
@@ -54,7 +57,7 @@ class Augmented(Generic[B]):
         if isinstance(source, DistributedSource):
             columns = list(scan.columns) or list(source.schema)[:1]
             return source.extended(
-                columns, lambda batch: self._columns(scan.read(batch, 0), self.names), [*self.names]
+                columns, lambda batch: self._columns(scan.read(batch, 0), self.names), self._added
             )
         # A bar would break into whatever the user's query prints.
         quiet = replace(
@@ -66,10 +69,16 @@ class Augmented(Generic[B]):
         """Stream the rows to a writer that was opened on the scan's source."""
         writer.store(self._lazily(replace(self.scan, source=writer.source), may_stop_early=False))
 
+    @property
+    def _added(self) -> pl.Schema:
+        return pl.Schema({name: pl.String if name in self.labels else pl.Float64 for name in self.names})
+
     def _columns(self, block: B, names: Collection[str]) -> pl.DataFrame:
-        return pl.DataFrame(
-            {n: figures(n, self.values(block, n)) if n in self.names else block.batch[n] for n in names}
-        )
+        return pl.DataFrame({n: self._column(block, n) if n in self.names else block.batch[n] for n in names})
+
+    def _column(self, block: B, name: str) -> pl.Series:
+        values = figures(name, self.values(block, name))
+        return pl.Series(self.labels[name]).gather(values.cast(pl.UInt32)) if name in self.labels else values
 
     def _lazily(self, scan: Scan[B], may_stop_early: bool) -> pl.LazyFrame:
         def batches(names: Sequence[str]) -> Iterator[pl.DataFrame]:
@@ -80,14 +89,15 @@ class Augmented(Generic[B]):
             return widened.map(lambda block: self._columns(block, names))
 
         shown = {name: dtype for name, dtype in scan.source.schema.items() if name not in scan.source.hidden}
-        return lazy_frame(batches, pl.Schema(shown | dict.fromkeys(self.names, pl.Float64())), scan.source)
+        return lazy_frame(batches, pl.Schema(shown | self._added), scan.source)
 
 
 def augmented(rescan: Rescan[Scorable], outputs: Mapping[str, Output]) -> Augmented[RowVariables]:
     """A model's variables beside the rows."""
     warn_if_unweighted(rescan, outputs)
     scan = rescan.scan(wide=any(output.coefficient is not None for output in outputs.values()))
-    return Augmented(scan, outputs, lambda variables, name: variables.column(outputs[name]), rescan.own)
+    labels = {name: output.labels for name, output in outputs.items() if output.labels}
+    return Augmented(scan, outputs, lambda rows, name: rows.column(outputs[name]), rescan.own, labels)
 
 
 def write_rows(

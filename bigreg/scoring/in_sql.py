@@ -15,7 +15,7 @@ from bigreg.formula.design import ColumnKey, ColumnSet, Level, Variable, require
 from bigreg.formula.levels import stored_forms
 from bigreg.formula.nodes import Column, Reading, columns_of, inputs_of
 from bigreg.numerics.arrays import Floats
-from bigreg.scoring.predictor import Linear, Output
+from bigreg.scoring.predictor import Computed, Linear, Output
 from bigreg.scoring.rescan import Scorable
 from bigreg.sql.compiler import Compiler, Sql, Value, joined, present, sql, when
 from bigreg.sql.dialects import Dialect
@@ -30,6 +30,7 @@ class RowInSql:
         self._moments, self._held_out = model.moments, held_out
         self._design, self._rules = self._moments.design, self._moments.rules
         self._response = model.predictor.coding.design.responses[0].key
+        self._outcomes = model.predictor.coding.outcomes
         self.compiler = Compiler(dialect)
         self._columns: dict[str, Sql] = {}
         self._products: dict[str, Sql] = {}
@@ -84,8 +85,11 @@ class RowInSql:
 
     @property
     def y(self) -> Sql:
-        """The response."""
-        return self.product(self._response)
+        """The response, or its position among the levels if it is a categorical."""
+        if not self._outcomes:
+            return self.product(self._response)
+        branches = " ".join(f"WHEN {{{i}}} THEN {i}" for i in range(len(self._outcomes)))
+        return sql(f"CASE {branches} END", *(self.has(self._response, level) for level in self._outcomes))
 
     @property
     def g(self) -> Value:
@@ -109,6 +113,8 @@ class RowInSql:
         if self._rules.missing == "listwise":
             conditions += [present(self.product(key)) for key in self._design.products]
             conditions += [self._has_level(categorical) for categorical in self._design.categoricals.values()]
+            keyed = columns_of(*(key.nodes[0] for key in self._design.keys.values()))
+            conditions += [present(Sql(self.compiler.dialect.identifier(name))) for name in keyed]
         return conditions
 
     def _has_level(self, categorical: Variable) -> Sql:
@@ -129,8 +135,8 @@ class VariablesInSql:
 
     def __init__(self, model: Scorable, dialect: Dialect, held_out: bool) -> None:
         self._predictor, self._held_out = model.predictor, held_out
-        self._row = RowInSql(model, dialect, held_out)
-        self._compiler = self._row.compiler
+        self.row = RowInSql(model, dialect, held_out)
+        self._compiler = self.row.compiler
         self._form = cache(self._predictor.form)
         self._values: dict[tuple[str, int | None], Value] = {}
         self._pieces: dict[ColumnKey, Sql] = {}
@@ -138,10 +144,15 @@ class VariablesInSql:
     def output(self, output: Output) -> Sql:
         """The SQL of one column of `augment`."""
         aliased = output.coefficient is not None and output.coefficient < 0
-        value = math.nan if aliased else self._value(output.variable, output.coefficient)
-        return self._compiler.literal(value)
+        value = math.nan if aliased else self.value(output.variable, output.coefficient)
+        if not output.labels:
+            return self._compiler.literal(value)
+        labels = [Sql(self._compiler.dialect.text(label)) for label in output.labels]
+        branches = " ".join(f"WHEN {i} THEN {{{i + 1}}}" for i in range(len(labels)))
+        return sql(f"CASE {{0}} {branches} END", self._compiler.literal(value), *labels)
 
-    def _value(self, name: str, coefficient: int | None = None) -> Value:
+    def value(self, name: str, coefficient: int | None = None) -> Value:
+        """The SQL of a variable, or its value if that is the same on every row."""
         key = name, coefficient if name in self._predictor.per_coefficient else None
         if key not in self._values:
             self._values[key] = (
@@ -151,22 +162,28 @@ class VariablesInSql:
 
     def _by_formula(self, name: str, coefficient: int | None) -> Value:
         nodes = self._predictor.trees(name)[-1 if self._held_out else 0 :]
-        values = [self._compiler.compile(node, lambda leaf: self._value(leaf, coefficient)) for node in nodes]
+        values = [self._compiler.compile(node, lambda leaf: self.value(leaf, coefficient)) for node in nodes]
         if len(values) == 1:
             return values[0]
         return sql("CASE WHEN {0} THEN {1} ELSE {2} END", self._fitted, *map(self._compiler.literal, values))
 
     @cached_property
     def _fitted(self) -> Sql:
-        return joined("AND", [*self._row.counted, present(self._row.y)])
+        return joined("AND", [*self.row.counted, present(self.row.y)])
 
     def _input(self, name: str, coefficient: int | None) -> Value:
         predictor, coding = self._predictor, self._predictor.coding
         if name in ("y", "g"):
-            return getattr(self._row, name)
+            return getattr(self.row, name)
         if name in predictor.constants:
             return float(predictor.constants[name])
+        if role := coding.design.roles.get(name):
+            return self.row.product(role.key)
         form = self._form(name)
+        if isinstance(form, Computed):
+            if form.sql is None:
+                raise ModelError(f"SQL cannot compute {quoted(name)}. Use augment or write.")
+            return self._blanked(form.sql(self))
         if not isinstance(form, Linear):
             values = [self._combination(coding, column) for column in form.root.T]
             return self._blanked(self._sum([self._compiler.call("*", value, value) for value in values]))
@@ -200,25 +217,25 @@ class VariablesInSql:
         literal, key = self._compiler.literal, column_set.product
         if not column_set.categoricals:
             column = ColumnKey(key)
-            centred = joined("-", [self._row.product(key), literal(centres.get(column, 0.0))])
+            centred = joined("-", [self.row.product(key), literal(centres.get(column, 0.0))])
             # A column without an estimate has no centre, so its piece cannot be shared.
             piece = self._pieces.setdefault(column, centred) if column in centres else centred
             return self._compiler.call("*", weights.get(column, 0.0), piece)
         columns = [column for column in self._predictor.coding.seen if column.column_set == column_set]
         for column in columns:
             if column not in self._pieces:
-                self._pieces[column] = joined("AND", [self._row.has(*pair) for pair in column.levels])
+                self._pieces[column] = joined("AND", [self.row.has(*pair) for pair in column.levels])
         branches = " ".join(
             f"WHEN {{{i}}} THEN {literal(weights.get(c, 0.0)).text}" for i, c in enumerate(columns)
         )
         chosen = sql(f"CASE {branches} END", *(self._pieces[column] for column in columns))
-        return joined("*", [chosen, self._row.product(key)]) if key else chosen
+        return joined("*", [chosen, self.row.product(key)]) if key else chosen
 
     def _sum(self, values: Sequence[Value]) -> Value:
         return self._compiler.call("+", *values) if values else 0.0
 
     def _blanked(self, value: Value) -> Value:
-        deviation = self._value("deviation")
+        deviation = self.value("deviation")
         return (
             when([present(deviation)], self._compiler.literal(value)) if isinstance(deviation, Sql) else value
         )

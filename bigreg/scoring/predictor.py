@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +16,9 @@ from bigreg.formula.nodes import Node
 from bigreg.numerics.arrays import Floats
 
 if TYPE_CHECKING:
+    from bigreg.scoring.in_sql import VariablesInSql
     from bigreg.scoring.variables import RowVariables
+    from bigreg.sql.compiler import Value
 
 Variables = str | Iterable[str] | None
 
@@ -31,6 +33,14 @@ class Quadratic(NamedTuple):
     """xᵀKKᵀx for a row x of the design."""
 
     root: Floats
+
+
+class Computed(NamedTuple):
+    """A variable that no formula gives, such as one that is looked up by a key."""
+
+    values: Callable[[RowVariables], Floats]
+    sql: Callable[[VariablesInSql], Value] | None = None
+    """Without this, `to_sql` refuses it."""
 
 
 class Checksum(NamedTuple):
@@ -49,11 +59,15 @@ class Output(NamedTuple):
     coefficient: int | None = None
     """Its position among the estimates; -1 for an aliased one, whose column is null."""
 
+    labels: tuple[str, ...] = ()
+    """If there are any, the column holds text: the label at the position that the variable gives."""
+
 
 class Predictor(ABC):
     """A model's per-row variables, as formulas that NumPy evaluates and SQL compiles.
 
-    A formula may use other formulas, the `constants`, the forms, `y` and the regression weight `g`.
+    A formula may use other formulas, the `constants`, the forms, the design's roles, `y` and the regression
+    weight `g`.
     `positive(v)` is v if that is above 0, and otherwise null.
     """
 
@@ -74,10 +88,13 @@ class Predictor(ABC):
     for_one_case: Collection[str] = ()
     """The limits that depend on a new row's regression weight."""
 
+    needs: Collection[str] = ("offset",)
+    """The roles and keys of the design without which a new row has no prediction."""
+
     checksum: Checksum | None = None
 
     @abstractmethod
-    def form(self, name: str) -> Linear | Quadratic:
+    def form(self, name: str) -> Linear | Quadratic | Computed:
         """The function of a design's row that formulas know by this name. All have a linear `deviation`."""
 
     @property
@@ -97,17 +114,17 @@ class Predictor(ABC):
         """The parsed formulas of a variable."""
         return [_parsed(text) for text in self.formulas[name]]
 
-    def prepared(self, name: str) -> Linear | QuadraticForm:
+    def prepared(self, name: str) -> Linear | QuadraticForm | Computed:
         """A form made ready for blocks, once."""
         if name not in self._prepared:
             form = self.form(name)
             self._prepared[name] = (
-                form if isinstance(form, Linear) else QuadraticForm(form.root, self.coding.packing)
+                QuadraticForm(form.root, self.coding.packing) if isinstance(form, Quadratic) else form
             )
         return self._prepared[name]
 
     @cached_property
-    def _prepared(self) -> dict[str, Linear | QuadraticForm]:
+    def _prepared(self) -> dict[str, Linear | QuadraticForm | Computed]:
         return {}
 
     def outputs(self, variables: Variables, prefix: str = "") -> dict[str, Output]:

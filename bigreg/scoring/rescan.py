@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -58,9 +58,9 @@ class Rescan(Generic[M]):
         self._predictor, moments, source = model.predictor, model.moments, origin.source
         design, rules = moments.design, replace(moments.rules, folds=None)
         if held_out:
-            design, rules = _for_new_rows(self._predictor.coding.design, rules, source.schema, with_response)
+            design, rules = _for_new_rows(self._predictor, rules, source.schema, with_response)
         if not own:
-            source = _resolved(source, [*design.variables, *rules.weights], moments)
+            source = _resolved(source, [*design.variables, *design.keys.values(), *rules.weights], moments)
         self.source, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
         self.reader = RowReader(design, rules, condition)
         self._whole = False
@@ -207,13 +207,18 @@ def require_columns(source: Source, columns: Sequence[str]) -> None:
 
 
 def _for_new_rows(
-    design: Design, rules: RowRules, schema: pl.Schema, with_response: bool
+    predictor: Predictor, rules: RowRules, schema: pl.Schema, with_response: bool
 ) -> tuple[Design, RowRules]:
     """New rows need only the model's predictors. The response and the weights count if they are there."""
 
     def present(variable: Variable | None) -> Variable | None:
         return variable if set(columns_read(variable)) <= set(schema) else None
 
+    def wanted(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+        return {n: v for n, v in variables.items() if n in predictor.needs or (with_response and present(v))}
+
+    design = predictor.coding.design
+    design = replace(design, roles=wanted(design.roles), keys=wanted(design.keys))
     responses = design.responses if with_response and present(design.responses[0]) else ()
     weights = RowRules(present(rules.case_weight) if with_response else None, present(rules.reg_weight))
     return replace(design, responses=responses), weights
@@ -228,7 +233,8 @@ def _resolved(source: Source, variables: Sequence[Variable], moments: Accumulati
         for key, level in column_key.levels
         if isinstance(level, str)
     }
-    bare = [(v, v.nodes[0].name) for v in variables if v.categorical and isinstance(v.nodes[0], Column)]
+    coded = [v for v in variables if v.categorical and v.key in moments.design.categoricals]
+    bare = [(v, v.nodes[0].name) for v in coded if isinstance(v.nodes[0], Column)]
     text = [name for v, name in bare if v.key in worded and not source.schema[name].is_temporal()]
     inputs = inputs_of(*(node for variable in variables for node in variable.nodes))
     text += [one.column for one in inputs if isinstance(one, Reading) and one.function == "=="]

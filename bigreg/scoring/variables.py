@@ -12,7 +12,7 @@ from bigreg.design.block import DesignBlock
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.nodes import Column, Native
 from bigreg.numerics.arrays import Floats, Mask
-from bigreg.scoring.predictor import Linear, Output, Predictor
+from bigreg.scoring.predictor import Computed, Linear, Output, Predictor
 
 
 class RowVariables:
@@ -81,7 +81,12 @@ class RowVariables:
         if name in predictor.constants:
             return np.float64(predictor.constants[name])
         if name not in predictor.formulas:
+            if role := predictor.coding.design.roles.get(name):
+                values = self.rows.values_of(role.key)
+                return values if self.all_fitted else np.where(np.isfinite(values), values, np.nan)
             form = predictor.prepared(name)
+            if isinstance(form, Computed):
+                return self._blanked(form.values(self))
             return self._blanked(
                 self.block.times(form.weights) if isinstance(form, Linear) else form.of(self.block)
             )

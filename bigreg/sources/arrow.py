@@ -58,6 +58,7 @@ class ArrowTableSource(Source):
     """A pyarrow Table or RecordBatch in memory."""
 
     name = "the Arrow table"
+    is_quick = True
 
     def __init__(self, table: Any) -> None:
         self._table = table

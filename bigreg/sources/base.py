@@ -41,6 +41,9 @@ class Source(ABC):
 
     files: Sequence[File] = ()
 
+    is_quick: bool = False
+    """Whether its local files or memory give another pass as quickly as a cache would."""
+
     labels: Mapping[str, Mapping[float, str]] = MappingProxyType({})
     """Value labels of numeric columns, which name the levels when such a column is categorical."""
 

@@ -25,6 +25,8 @@ POLARS_ROWS = 2**32 - 1
 class ColumnarSource(Source):
     """Files with typed columns. They may differ in order and width."""
 
+    is_quick = True
+
     def __init__(self, files: Sequence[File]) -> None:
         self.files = files
         more = f" and {len(files) - 1:,} more files" if len(files) > 1 else ""

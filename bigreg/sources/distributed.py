@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import polars as pl
@@ -36,9 +37,13 @@ class DistributedSource(Source):
 
     @abstractmethod
     def extended(
-        self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: Sequence[str]
+        self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: pl.Schema
     ) -> Any:
-        """The engine's own kind of frame, with the columns of floats that `work` makes of each batch."""
+        """The engine's own kind of frame, with the floats or text that `work` makes of each batch."""
+
+    @abstractmethod
+    def persisted(self, columns: Sequence[str]) -> AbstractContextManager[Source]:
+        """These columns, which the engine keeps between passes until the context ends."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         return self.each(columns, lambda batches, _: batches)

@@ -44,6 +44,7 @@ class DataFrameSource(Source):
     """A Polars DataFrame, in slices that share its memory."""
 
     name = "the DataFrame"
+    is_quick = True
 
     def __init__(self, frame: pl.DataFrame) -> None:
         # A clone shares the data, but not later changes made in place.

@@ -28,6 +28,8 @@ Labels = dict[float, str]
 class ReadstatSource(ColumnarSource):
     """Files of SPSS, SAS or Stata. User-missing values and empty texts are null; codes stay numbers."""
 
+    is_quick = False
+
     def __init__(self, files: Sequence[File]) -> None:
         super().__init__(files)
         self._notes: dict[str, None] = {}

@@ -94,6 +94,19 @@ class SparkSource(DistributedSource):
         position = {name: f"c{i}" for i, name in enumerate(self._schema)}
         return self._frame.toDF(*position.values()).select([position[name] for name in columns])
 
+    @contextmanager
+    def persisted(self, columns: Sequence[str]) -> Iterator[Source]:
+        with self._running():
+            frame = self._by_position(columns)
+            # The user's own cache of the same rows must outlive the fit.
+            ours = frame.storageLevel == StorageLevel.NONE
+            frame = frame.persist() if ours else frame
+        try:
+            yield self._replaced(_frame=frame, _schema=pl.Schema({n: self._schema[n] for n in columns}))
+        finally:
+            if ours:
+                frame.unpersist()
+
     def _results(
         self, columns: Sequence[str], work: Callable[[Partition, int], Iterable[Any]], numbered: bool
     ) -> Any:
@@ -152,7 +165,7 @@ class SparkSource(DistributedSource):
                 results.unpersist()
 
     def extended(
-        self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: Sequence[str]
+        self, columns: Sequence[str], work: Callable[[pl.DataFrame], pl.DataFrame], names: pl.Schema
     ) -> Any:
         if twins := [name for name in self._schema if name.lower() in map(str.lower, names)]:
             raise DataError(f"{self.name} already has {listed(twins)}, as Spark ignores case. Rename it.")
@@ -161,12 +174,14 @@ class SparkSource(DistributedSource):
         schema = pl.Schema({name: self._schema[name] for name in columns})
         rows = self._by_position(self._schema)
         fields = [rows.schema[position[name]] for name in shown]
-        fields += [types.StructField(f"n{i}", types.DoubleType()) for i in range(len(names))]
+        kinds = [types.StringType() if dtype == pl.String else types.DoubleType() for dtype in names.dtypes()]
+        fields += [types.StructField(f"n{i}", kind) for i, kind in enumerate(kinds)]
+        arrow_types = [to_arrow_type(kind) for kind in kinds]
 
         def task(batches: Iterator[Any]) -> Iterator[Any]:
             for batch in (batch for batch in batches if batch.num_rows):
                 read = conformed(pl.DataFrame(batch.select([position[name] for name in schema])), schema)
-                added = [column.rechunk().to_arrow() for column in work(read)]
+                added = [c.rechunk().to_arrow().cast(t) for c, t in zip(work(read), arrow_types, strict=True)]
                 arrays = [*(batch.column(position[name]) for name in shown), *added]
                 yield pa.RecordBatch.from_arrays(arrays, [field.name for field in fields])
 
