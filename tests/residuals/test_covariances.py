@@ -258,3 +258,30 @@ def test_newey_west_needs_an_order_and_whole_cases():
 def test_bad_designs_are_refused(design, options, message):
     with pytest.raises(br.BigregError, match=message):
         br.fit(DATA, "y ~ a", survey=br.Survey(**design), **options)
+
+
+ERRORS = {
+    "two_way": lambda data, formula: br.fit(data, formula).robust_errors(cluster=["firm", "year"]),
+    "newey_west": lambda data, formula: br.fit(data, formula).robust_errors("HAC", lags=5),
+    "rows": lambda data, formula: br.fit(data, formula, survey=br.Survey(weight="rw", strata="stratum")),
+    "clusters": lambda data, formula: br.fit(data, formula, survey=br.Survey(strata="h", cluster="firm")),
+}
+
+
+@pytest.mark.parametrize("name", ERRORS)
+def test_shifts_scales_batches_and_shuffles_change_no_test(name):
+    moved = DATA.with_columns(pl.col("y") + 1e6, pl.col("a") * 1e8, pl.col("b") + 1e7)
+    moved = moved if name == "newey_west" else moved.sample(fraction=1, shuffle=True, seed=1)
+    found, expected = (ERRORS[name](data, "y ~ a + b + c") for data in (Batched(moved, 17), DATA))
+    assert_same(found.effects(), expected.effects(), 1e-6)
+    # The same span, in columns so alike that the scores are summed in rotated coordinates.
+    alike = ERRORS[name](DATA, "y ~ a + I(a + b / 1e5) + c")
+    assert alike.coefficients["t"][2:].to_list() == pytest.approx(expected.coefficients["t"][2:], rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["rows", "clusters"])
+def test_a_categorical_of_many_levels_equals_its_dummies(name):
+    data = DATA.with_columns(many=pl.format("m{}", row % 29 + 10))
+    dummies = data.to_dummies("many", drop_first=True)
+    formula = "y ~ a + " + " + ".join(column for column in dummies.columns if column.startswith("many"))
+    np.testing.assert_allclose(ERRORS[name](data, "y ~ a + many").vcov(), ERRORS[name](dummies, formula).vcov(), atol=1e-12)
