@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigreg.formula.design import Design
 from bigreg.formula.nesting import spans
 from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares.fit import LeastSquaresFit
@@ -131,9 +132,9 @@ class Entry:
         return rest and spans(mine.terms, mine.intercept, theirs.terms, theirs.intercept)
 
 
-def _keys(design: Any, only: str | None = None) -> set[tuple[str, str]]:
+def _keys(design: Design, only: str | None = None) -> set[tuple[str, str]]:
     """The variables without a coefficient, such as an offset, strata and absorbed factors."""
-    named = {**getattr(design, "roles", {}), **getattr(design, "keys", {})}
+    named = {**design.roles, **design.keys}
     return {(role, variable.key) for role, variable in named.items() if only in (None, role)}
 
 

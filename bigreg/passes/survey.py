@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, Literal, NamedTuple, TypeVar, cast
+from typing import Any, Literal, NamedTuple, Self, TypeVar, cast
 
 import polars as pl
 
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.design import Variable
+from bigreg.options import require_known
 from bigreg.passes.rules import single_variable
 
 T = TypeVar("T", bound=Mapping[str, Any])
@@ -40,6 +41,10 @@ class Survey:
     cluster: str | pl.Expr | None = None
     population: str | pl.Expr | float | None = None
     lonely: Literal["center"] | None = None
+
+    def __new__(cls, **parts: object) -> Self:
+        require_known("Survey", parts, [field.name for field in fields(cls)])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         if not (self.lonely is None or (isinstance(self.lonely, str) and self.lonely == "center")):

@@ -46,7 +46,8 @@ def survey_covariance(rescan: Rescan[Scorable], basis: Basis, survey: Survey) ->
         stratum = owners.values[owners.positions(totals.sums.keys), 0].astype(np.intp)
         sizes = np.bincount(stratum)
         factors, rows = _factors(survey, strata, sizes), totals.rows()
-        sums: Floats = np.column_stack([np.bincount(stratum, column) for column in rows.T])
+        sums = np.zeros((len(sizes), rows.shape[1]))
+        np.add.at(sums, stratum, rows)
         rows -= _centres(sums, sizes)[stratum]
         rows *= np.sqrt(factors)[stratum, None]
         factor = basis.whitened(factor_of_rows(rows).T).T
@@ -86,8 +87,8 @@ def _factors(survey: Survey, strata: pl.DataFrame, sizes: Indices) -> Floats:
     unit = "row" if survey.cluster is None else "cluster"
     if (short := ~(population >= sizes)).any():
         raise DataError(
-            f"population= is {population[short][0]:g} for {first(short)}, which has {sizes[short][0]:,} "
-            f"in the sample. It is the number of {unit}s in the population, not the share that was sampled."
+            f"population= is {population[short][0]:g} for {first(short)}, but {sizes[short][0]:,} "
+            f"were drawn. It is the number of {unit}s in the population, not the share that was sampled."
         )
     # A cluster that is its whole stratum was certain to be drawn, and adds no variance.
     if (lonely := (sizes == 1) & (population > 1)).any() and not survey.lonely:

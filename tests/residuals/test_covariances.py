@@ -171,6 +171,19 @@ def test_a_level_outside_the_subpopulation_gives_no_warning():
     assert fit.test("g[q] = 0")["df2"][0] == 299
 
 
+def test_the_scale_of_survey_weights_changes_neither_sigma_nor_predictions():
+    fit, plain = (br.fit(DATA, "y ~ a", survey=br.Survey(weight=w)) for w in (pl.col("a") * 0 + 900, None))
+    assert fit.stats.sigma == pytest.approx(br.fit(DATA, "y ~ a").stats.sigma)
+    assert_same(predictions := fit.predict(DATA).collect(), plain.predict(DATA).collect())
+    assert predictions["licin"].null_count() == DATA.height
+
+
+def test_a_survey_with_as_many_coefficients_as_rows_has_null_errors():
+    with pytest.warns(br.BigregWarning):
+        fit = br.fit(DATA.head(2), "y ~ a", survey=br.Survey())
+    assert fit.coefficients["std_error"].null_count() == 2
+
+
 def test_a_survey_fit_leaves_its_design_out_of_a_dot_and_is_saved_as_version_1(tmp_path):
     survey = br.Survey(weight="rw", strata="stratum", cluster="firm", population="size")
     fit = br.fit(DATA.select("y", "a", "rw", "stratum", "firm", "size"), "y ~ .", survey=survey)
@@ -249,6 +262,7 @@ def test_newey_west_needs_an_order_and_whole_cases():
         ({"population": pl.when(pl.col("year") > 0).then(999)}, {}, "population= is missing"),
         ({"strata": pl.when(pl.col("year") > 0).then("g")}, {}, "missing on a fitted row"),
         ({"strata": "firm", "cluster": "firm", "lonely": "center"}, {}, "no degrees of freedom"),
+        ({"weights": "rw"}, {}, 'Did you mean "weight"'),
         ({"lonely": "drop"}, {}, "lonely="),
         ({"weight": -pl.col("rw")}, {}, "negative"),
         ({}, {"case_weight": "cw"}, "does not go with survey="),
@@ -284,4 +298,6 @@ def test_a_categorical_of_many_levels_equals_its_dummies(name):
     data = DATA.with_columns(many=pl.format("m{}", row % 29 + 10))
     dummies = data.to_dummies("many", drop_first=True)
     formula = "y ~ a + " + " + ".join(column for column in dummies.columns if column.startswith("many"))
-    np.testing.assert_allclose(ERRORS[name](data, "y ~ a + many").vcov(), ERRORS[name](dummies, formula).vcov(), atol=1e-12)
+    np.testing.assert_allclose(
+        ERRORS[name](data, "y ~ a + many").vcov(), ERRORS[name](dummies, formula).vcov(), atol=1e-12
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -103,7 +104,8 @@ class LeastSquaresFit:
     def with_errors(self, errors: SandwichCovariance) -> LeastSquaresFit:
         """The same fit with another covariance."""
         # The residuals of an exact fit are only rounding.
-        errors = errors._replace(root=errors.root * bool(self.solution.sse))
+        scale = bool(self.solution.sse) if self.solution.df_residual > 0 else math.nan
+        errors = errors._replace(root=errors.root * scale)
         return replace(self, solution=replace(self.solution, robust=errors))
 
     def require_ordinary(self, member: str, allow_restrictions: bool = False) -> None:

@@ -99,6 +99,9 @@ def stats(solution: Solution) -> Stats:
     """The figures of `Fit.stats`."""
     problem = solution.problem
     measures = Criteria(problem, solution).values(CRITERIA, solution.sse, solution.rank)
+    if solution.is_survey:
+        # Sampling weights are scaled to a mean of 1, which puts σ in the response's units.
+        measures["sigma"] = measures["sigma"] * math.sqrt(problem.cases / problem.stats.weight)
     r_squared = ratio(solution.explained, solution.total)
     f, p_value = overall_test(solution)
     y_mean = float(problem.stats.mean[problem.y])
@@ -115,7 +118,7 @@ def stats(solution: Solution) -> Stats:
         f=figure(f),
         p_value=figure(p_value),
         y_mean=y_mean,
-        coeff_var=figure(ratio(100 * math.sqrt(solution.variance), y_mean)),
+        coeff_var=figure(ratio(100 * float(measures["sigma"]), y_mean)),
         log_likelihood=None
         if solution.is_survey
         else figure(log_likelihood(problem.moments.rules, solution.sse, problem.cases)),

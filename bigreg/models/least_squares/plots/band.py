@@ -74,12 +74,15 @@ def fit(quantities: Quantities, name: str, predictor: Node) -> Chart:
         axes.plot(places, curve["pred"], color=ORANGE, linewidth=1.6, label="Fit", gid="pred", zorder=3)
         limits, meaning = (curve["lmcin"], curve["umcin"]), f"{level} limits of the mean"
         axes.fill_between(places, *limits, color=ORANGE, alpha=0.3, linewidth=0, label=meaning, gid="mcin")
-        for limit, label in (("licin", f"{level} limits of one case"), ("uicin", None)):
+        for_one_case = model.predictor.for_one_case
+        for limit, label in zip(for_one_case, (f"{level} limits of one case", None), strict=False):
             axes.plot(places, curve[limit], color=INK, linewidth=0.8, linestyle="--", label=label, gid=limit)
-        reach = np.concatenate([data.ranges[y], curve["licin"], curve["uicin"]])
+        reach = np.concatenate([data.ranges[y], curve["licin"], curve["uicin"], *limits])
         up = data.scales[y]
         up = up if up.compressed else Scale.linear(np.nanmin(reach), np.nanmax(reach))
-        weighted = "The limits of one case are for the mean weight." if quantities.weighted else ""
+        weighted = (
+            "The limits of one case are for the mean weight." if quantities.weighted and for_one_case else ""
+        )
         layers.frame(axes, data.scales[x], up, [lost, weighted])
         layers.mark(axes, data, x, y, ("residual",))
         canvas.legend(axes, "upper left" if curve["pred"][-1] > curve["pred"][0] else "upper right")

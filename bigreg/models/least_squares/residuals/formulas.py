@@ -72,12 +72,17 @@ _ON_REQUEST = ("hat", "seresid", "lmcin", "umcin", "licin", "uicin")
 class LeastSquaresPredictor(Predictor):
     """SPSS's 19 residual variables, and a few that are given on request."""
 
-    default, predictions, for_one_case = DEFAULT, PREDICTIONS, LIMITS["icin"]
+    default, predictions = DEFAULT, PREDICTIONS
+    for_one_case: tuple[str, ...] = LIMITS["icin"]
     per_coefficient = (*PER_COEFFICIENT, "pull", "unit_pull")
 
     def __init__(self, solution: Solution, confidence: float) -> None:
         self._solution, self.coding = solution, solution.coding
         self.formulas = _FORMULAS | (_ROBUST if solution.robust and solution.sse else {})
+        if solution.is_survey:
+            # A sampling weight says nothing of one case's variance.
+            self.formulas |= dict.fromkeys(self.for_one_case, ("null",))
+            self.for_one_case = ()
         if solution.restrictions:
             self.formulas = {
                 name: texts for name, texts in self.formulas.items() if name != "q"
