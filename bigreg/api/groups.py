@@ -14,6 +14,7 @@ from bigreg.errors import ModelError, listed, warn
 from bigreg.formula.design import Variable
 from bigreg.formula.expressions import Selection, as_list, dtype_of
 from bigreg.formula.nodes import Column, Native
+from bigreg.formula.parser import OffsetParser
 from bigreg.models.least_squares.groups import GROUP, GroupModels
 from bigreg.models.least_squares.residuals.by_group import augmented_by_group
 from bigreg.models.least_squares.search.methods import Methods, blocks_of, wants_holdout
@@ -145,7 +146,7 @@ def fit_by(
     keys = as_list(by)
     if isinstance(source, Moments) or not keys:
         raise ModelError("br.fit_by needs rows, and at least one column in by=.")
-    plan = make_plan(source, formula, options, keys, wants_holdout(blocks))
+    plan = make_plan(source, formula, options, keys, wants_holdout(blocks), OffsetParser)
     if len({key.name for key in plan.by}) < len(plan.by):
         raise ModelError(f"by= names a column twice: {listed(key.name for key in plan.by)}.")
     require_responses(plan.design, "br.fit_by")

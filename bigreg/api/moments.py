@@ -15,6 +15,7 @@ from bigreg.options import checked_members
 from bigreg.passes.rules import RowRules
 from bigreg.report.console import for_console
 from bigreg.saving.archive import write_archive
+from bigreg.saving.design import design_version
 from bigreg.saving.moments import dump_moments
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
@@ -84,7 +85,8 @@ class Moments:
 
     def save(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write the moments to a JSON file, whole or not at all. `br.load` opens it."""
-        write_archive(self._held.target(path, storage_options), {"moments": dump_moments(self._held)})
+        content, version = {"moments": dump_moments(self._held)}, design_version(self._held.design)
+        write_archive(self._held.target(path, storage_options), content, version)
 
     def __add__(self, other: Moments) -> Moments:
         """The moments of both sets of rows together."""

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 from bigreg.api.fit import Fit
 from bigreg.api.moments import Moments, unwrapped
 from bigreg.errors import ModelError, warn
+from bigreg.formula.parser import OffsetParser
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.search.methods import Methods, blocks_of, wants_holdout
@@ -34,7 +35,7 @@ def accumulate(source: Any, formula: str | None = None, **options: Unpack[Option
         >>> round(br.fit(moments, "volume ~ girth").stats.r_squared, 3)
         0.935
     """
-    moments, design = moments_for(unwrapped(source), formula, options, keep_holdout=True)
+    moments, design = moments_for(unwrapped(source), formula, options, keep_holdout=True, parser=OffsetParser)
     return Moments(moments.narrowed(design))
 
 
@@ -75,7 +76,9 @@ def fit(
         if blocks is not None:
             raise ModelError("method= chooses terms by ordinary tests, which do not hold under survey=.")
         options = with_survey(options, survey)
-    moments, design = moments_for(unwrapped(source), formula, options, wants_holdout(blocks), single="br.fit")
+    moments, design = moments_for(
+        unwrapped(source), formula, options, wants_holdout(blocks), "br.fit", OffsetParser
+    )
     model = LeastSquaresFit.of(Problem.of(moments, design), blocks, confidence)
     if survey is not None:
         errors = survey_covariance(Rescan.of(model, None, None), model.solution.basis, survey)

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from bigreg.errors import DataError, first_line, quoted
-from bigreg.formula.evaluate import evaluate
+from bigreg.formula.evaluate import Bases, evaluate
 from bigreg.formula.expressions import is_text, readable
 from bigreg.formula.levels import Level, as_level
-from bigreg.formula.nodes import Column, Native, Node, Reading, inputs_of
+from bigreg.formula.nodes import Column, Native, Node, Reading, inputs_of, is_cut
 from bigreg.numerics.arrays import Floats, Indices, Mask
 
 GLANCE_ROWS = 2000
@@ -73,8 +73,11 @@ def _as_times(texts: pl.Series, reading: Reading) -> pl.Series:
     return times
 
 
-def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
-    """The node's values: NaN where an input is missing, and infinite where the result is undefined."""
+def numbers_of(node: Node, batch: pl.DataFrame, bases: Bases | None = None) -> Floats:
+    """The node's values: NaN where an input is missing, and infinite where the result is undefined.
+
+    Calls on one batch may share `bases`, which starts empty.
+    """
     if isinstance(node, Column | Native | Reading):
         series = _read(node, batch) if isinstance(node, Reading) else series_of(node, batch)
         series = series if series.dtype == pl.Float64 else series.cast(pl.Float64)
@@ -83,8 +86,9 @@ def numbers_of(node: Node, batch: pl.DataFrame) -> Floats:
             series = series.zip_with(series.is_not_null(), pl.Series([math.nan]))
         return series.to_numpy()
     inputs = {leaf: numbers_of(leaf, batch) for leaf in inputs_of(node)}
-    values = evaluate(node, inputs.__getitem__)
-    if len(values) and np.isnan(values.min()):
+    values = evaluate(node, inputs.__getitem__, bases)
+    # As in R, a value outside the breaks of `cut` is missing.
+    if len(values) and not is_cut(node) and np.isnan(values.min()):
         missing = np.logical_or.reduce([np.isnan(column) for column in inputs.values()])
         values = np.where(np.isnan(values) & ~missing, np.inf, values)
     return values

@@ -5,10 +5,24 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from bigreg.errors import FormulaError, quoted
-from bigreg.formula.nodes import COMPARISONS, DATE_PARTS, Column, Node, Number, Reading, call
+from bigreg.formula.nodes import COMPARISONS, DATE_PARTS, Column, Learnt, Node, Number, Reading, call
 from bigreg.formula.tokens import Token, Tokens
 
-TRANSFORMS = ("log", "exp", "sqrt", "abs", "log1p", "log2", "log10", "sin", "cos", "tan", "atan", *DATE_PARTS)
+TRANSFORMS: tuple[str, ...] = (
+    "log",
+    "exp",
+    "sqrt",
+    "abs",
+    "log1p",
+    "log2",
+    "log10",
+    "sin",
+    "cos",
+    "tan",
+    "atan",
+    *DATE_PARTS,
+)
+TRANSFORMS += ("scale", "center")
 CONSTANTS = {"pi": math.pi, "TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 MAX_OPERATORS = 100
 _LEVEL_USE = 'text in quotes is a level, to compare with a column by == or !=, as in I(plan == "pro").'
@@ -120,7 +134,8 @@ class ArithmeticParser:
         if name.value != "I" and name.value not in self._functions:
             raise tokens.error(
                 f"{quoted(name.value)} is not a function that can stand here. "
-                f"Arithmetic has {', '.join(self._functions)}; a term may also be I(), C() or poly().",
+                f"Arithmetic has {', '.join(self._functions)}; "
+                "a whole term may also be I(), C(), ns(), bs(), poly() or cut().",
                 name,
             )
         tokens.take()
@@ -128,6 +143,8 @@ class ArithmeticParser:
         while name.value == "greatest" and tokens.accept(","):
             arguments.append(self.expression())
         tokens.expect(")")
+        if name.value in ("scale", "center"):
+            return Learnt(name.value, (arguments[0],))
         if name.value in DATE_PARTS:
             if not isinstance(arguments[0], Column):
                 raise tokens.error(f"{name.value}() takes a column of dates, as it stands.", name)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from bigreg.errors import ModelError, quoted
 from bigreg.formula.levels import Level as Level
 from bigreg.formula.levels import Levels as Levels
-from bigreg.formula.nodes import Column, Node, backticked, is_native, key_of, product_of
+from bigreg.formula.nodes import Column, Learnt, Node, backticked, is_native, key_of, product_of
 from bigreg.formula.tokens import as_name
 
 INTERCEPT = "Intercept"
@@ -200,18 +200,24 @@ class Design:
     def formula(self, terms: Iterable[Term] | None = None) -> str:
         """The formula that fits these terms, by default all. A Polars expression appears by its name."""
         names = [":".join(map(self._written, t.variables)) for t in (self.terms if terms is None else terms)]
+        offset = [f"offset({written(self.roles['offset'])})"] if "offset" in self.roles else []
+        # Least squares names its response as the difference.
+        left = [self._written(y).removesuffix("".join(f" - {o}" for o in offset)) for y in self.responses]
+        names += offset
         right = " + ".join(names) or "1"
         if not self.intercept:
             right = f"{right} - 1" if names else "0"
-        return f"{' + '.join(map(self._written, self.responses))} ~ {right}"
+        return f"{' + '.join(left)} ~ {right}"
 
     def _written(self, variable: Variable) -> str:
         node = variable.nodes[0]
         column = node.name if isinstance(node, Column) else None
+        if isinstance(node, Learnt) and (node.function == "cut" or node.size > 1):
+            return variable.name
         if (degree := len(variable.nodes)) > 1:
             inner = as_name(column) if column else variable.name.removeprefix("poly(").rpartition(",")[0]
             return f"poly({inner}, {degree}, raw=True)"
-        name = as_name(variable.name) if column == variable.name else variable.name
+        name = written(variable)
         if not variable.categorical or is_native(node):
             return name
         if (reference := self.levels.get(variable.key, Levels()).reference) is not None:
@@ -223,6 +229,11 @@ class Design:
 def plain(column: str) -> Variable:
     """The variable that is a column of numbers, as it stands."""
     return Variable(column, (Column(column),))
+
+
+def written(variable: Variable) -> str:
+    """The variable's name as a formula must write it."""
+    return as_name(variable.name) if variable.nodes == (Column(variable.name),) else variable.name
 
 
 def _spelled_out(variable: Variable) -> str:

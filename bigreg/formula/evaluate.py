@@ -1,13 +1,23 @@
 """Computes a tree of arithmetic on NumPy arrays, in which NaN stands for missing."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from dataclasses import replace
+from functools import lru_cache, reduce
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigreg.formula.nodes import Call, Node, Number
+from bigreg.errors import FormulaError
+from bigreg.formula.nodes import Call, Learnt, Node, Number
+
+if TYPE_CHECKING:
+    from bigreg.numerics.splines import Spline
+
+Bases = dict[Node, Any]
+"""All the columns of each learnt function that has been computed on some rows, under its first."""
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -59,15 +69,47 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:
-    """The node's values, given a `lookup` of each of its inputs. What is undefined is NaN or infinite."""
+def evaluate(node: Node, lookup: Callable[[Any], Any], bases: Bases | None = None) -> Any:
+    """The node's values, given a `lookup` of each of its inputs. What is undefined is NaN or infinite.
+
+    Calls on the same rows may share `bases`, so that a spline is computed once for all its columns.
+    """
     with np.errstate(all="ignore"):
-        return _evaluate(node, lookup)
+        return _evaluate(node, lookup, {} if bases is None else bases)
 
 
-def _evaluate(node: Node, lookup: Callable[[Any], Any]) -> Any:
+def _evaluate(node: Node, lookup: Callable[[Any], Any], bases: Bases) -> Any:
     if isinstance(node, Number):
         return np.float64(node.value)
+    if isinstance(node, Learnt):
+        if (first := replace(node, column=0)) not in bases:
+            bases[first] = _basis(node, _evaluate(node.arguments[0], lookup, bases))
+        return bases[first][node.column]
     if isinstance(node, Call):
-        return _FUNCTIONS[node.function](*(_evaluate(argument, lookup) for argument in node.arguments))
+        return _FUNCTIONS[node.function](*(_evaluate(argument, lookup, bases) for argument in node.arguments))
     return lookup(node)
+
+
+def _basis(node: Learnt, x: Any) -> Any:
+    """Every column of a learnt function."""
+    state = node.state
+    if not state:
+        raise FormulaError(f"{node.function}() cannot stand here, where it does not learn from the rows.")
+    if node.function in ("scale", "center"):
+        return [(x - state[0]) / state[1]]
+    if node.function == "cut":
+        inside = np.isfinite(x) & (x > state[0]) & (x <= state[-1])
+        return [np.where(inside, np.searchsorted(state, x), np.nan)]
+    if node.function == "poly":
+        from bigreg.numerics.orthogonal import polynomials
+
+        return polynomials(x, state[: node.size], state[node.size :])
+    return spline_of(node.function, state).at(np.ravel(x)).reshape(node.size, *np.shape(x))
+
+
+@lru_cache(maxsize=1024)
+def spline_of(function: str, knots: tuple[float, ...]) -> Spline:
+    """The columns of the spline function of this name."""
+    from bigreg.numerics import splines
+
+    return {"ns": splines.natural_splines, "bs": splines.clamped_splines}[function](knots)

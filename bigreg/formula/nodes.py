@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TypeGuard
 
 import polars as pl
 
@@ -28,6 +29,23 @@ class Call:
 
     function: str
     arguments: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Learnt(Call):
+    """One column of `ns`, `bs`, `poly`, `scale`, `center` or `cut`: functions with a state of their own."""
+
+    size: int = 1
+    """How many columns the function has. `cut` has one, which numbers this many intervals from 1."""
+
+    state: tuple[float, ...] = ()
+    """Empty until it is learnt. Then the knots or the breaks, outer ones included; the centre and the
+    divisor; or for `poly` the centres and then the norms of its recurrence.
+    """
+
+    column: int = 0
+    stated: bool = field(default=False, compare=False)
+    """Whether the formula gave the state."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +111,8 @@ def key_of(node: Node) -> str:
             return f"({backticked(column)} == {in_quotes(level or '')})"
         case Reading(part, column, zone):
             return f"{part}({backticked(column)}{f', {in_quotes(zone)}' if zone else ''})"
+        case Learnt(function, (argument,), size, state, column):
+            return f"{function}({key_of(argument)}, {size}, {list(state)})[{column + 1}]"
         case Call("neg", (argument,)):
             return f"(-{key_of(argument)})"
         case Call(function, arguments) if function in OPERATORS:
@@ -118,6 +138,30 @@ def leaves(node: Node) -> Iterator[Column | Native]:
     return (Column(one.column) if isinstance(one, Reading) else one for one in inputs_of(node))
 
 
+def unlearnt_in(*nodes: Node) -> list[Learnt]:
+    """The nodes within these that have yet to learn from the rows."""
+    return [node for node in walk(*nodes) if isinstance(node, Learnt) and not node.state]
+
+
+def is_cut(node: Node) -> TypeGuard[Learnt]:
+    """Whether the node numbers the intervals of `cut`."""
+    return isinstance(node, Learnt) and node.function == "cut"
+
+
+def as_written(node: Node) -> Node:
+    """The node without what it took from the source: a learnt state, or a time zone."""
+    if isinstance(node, Learnt) and not node.stated:
+        return replace(node, state=())
+    return replace(node, text=None) if isinstance(node, Reading) and node.function != "==" else node
+
+
+def rewritten(node: Node, replacements: Mapping[Node, Node]) -> Node:
+    """The node with others in place of some within it, from the innermost outwards."""
+    if isinstance(node, Call):
+        node = replace(node, arguments=tuple(rewritten(inner, replacements) for inner in node.arguments))
+    return replacements.get(node, node)
+
+
 def is_condition(node: Node) -> bool:
     """Whether the node is true or false, as 1 or 0."""
     return isinstance(node, Call | Reading) and node.function in CONDITIONS
@@ -141,8 +185,4 @@ def is_native(node: Node) -> bool:
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
     """The node with other nodes in place of the columns named."""
-    if isinstance(node, Column):
-        return replacements.get(node.name, node)
-    if isinstance(node, Call):
-        return Call(node.function, tuple(substitute(argument, replacements) for argument in node.arguments))
-    return node
+    return rewritten(node, {Column(name): other for name, other in replacements.items()})

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from bigreg.errors import FormulaError, quoted, suggestion
 from bigreg.formula.arithmetic import ArithmeticParser
-from bigreg.formula.design import MAX_COLUMNS, Level, Term, Variable, too_many_columns
-from bigreg.formula.nodes import Column, Node, Number, call, columns_of
+from bigreg.formula.design import MAX_COLUMNS, Level, Term, Variable, too_many_columns, written
+from bigreg.formula.nodes import Column, Node, call, columns_of, rewritten, unlearnt_in
 from bigreg.formula.tokens import Token, Tokens
 
 MAX_DEGREE = 20
@@ -25,6 +25,9 @@ class Scope:
     categorical: Collection[str] = ()
     others: Sequence[Term] = ()
     """What `.` stands for, before the response is taken out."""
+
+    settled: Mapping[Node, Node] = field(default_factory=dict)
+    """For a node as it is written, that node with what it took from the source, such as its knots."""
 
     def variable(self, column: str) -> Variable:
         """The variable that a column's bare name stands for."""
@@ -267,8 +270,8 @@ class Parser:
             return self._scope.variable(self._column(first).name)
         if first.value in ("C", "factor"):
             return self._categorical()
-        if first.value == "poly":
-            return self._polynomial()
+        if first.value in ("ns", "bs", "poly", "cut"):
+            return self._curve()
         node = ArithmeticParser(tokens, self._column).atom()
         return Variable(tokens.since(first), (self._varying(node, first),))
 
@@ -281,7 +284,9 @@ class Parser:
     def _varying(self, node: Node, first: Token) -> Node:
         if not columns_of(node):
             raise self._tokens.error("this term holds no column.", first)
-        return node
+        if any(unlearnt_in(*outer.arguments) for outer in unlearnt_in(node)):
+            raise self._tokens.error("a term that learns from the rows cannot stand inside another.", first)
+        return rewritten(node, self._scope.settled) if self._scope.settled else node
 
     def _first_argument(self) -> tuple[Node, str]:
         tokens = self._tokens
@@ -323,18 +328,28 @@ class Parser:
         number = tokens.expect("number", "a level in quotes, or a number").value
         return sign * (int(number) if number.isdigit() and len(number) < 40 else float(number))
 
-    def _polynomial(self) -> Variable:
-        tokens = self._tokens
-        first = tokens.peek()
-        node, name = self._first_argument()
-        tokens.expect(",", '"," and the degree')
-        degree = self._degree()
-        if not (self._keyword("raw") and tokens.take().value in ("True", "TRUE", "true", "T")):
-            raise tokens.error(
-                f"orthogonal polynomials need a pass of their own. Write poly({name}, {degree}, raw=True), "
-                "which gives the same fitted values.",
-                first,
-            )
-        tokens.expect(")")
-        powers = (call("^", node, Number(float(power))) for power in range(2, degree + 1))
-        return Variable(f"poly({name}, {degree})", (node, *powers))
+    def _curve(self) -> Variable:
+        from bigreg.formula.curves import read_curve
+
+        first = self._tokens.peek()
+        x, inner = self._first_argument()
+        nodes = tuple(self._varying(node, first) for node in read_curve(self._tokens, first, x))
+        if nodes[0] == x:
+            return Variable(f"poly({inner}, {len(nodes)})", nodes)
+        return Variable(self._tokens.since(first), nodes, first.value == "cut", first.value == "cut")
+
+
+class OffsetParser(Parser):
+    """For least squares, which honours an offset by fitting the response less it."""
+
+    takes_offset = True
+
+    def formula(self) -> Formula:
+        formula = super().formula()
+        if not (offset := formula.roles.get("offset")):
+            return formula
+        responses = [
+            Variable(f"{written(y)} - offset({written(offset)})", (call("-", *y.nodes, *offset.nodes),))
+            for y in formula.responses
+        ]
+        return formula._replace(responses=responses)

@@ -15,7 +15,19 @@ from bigreg.errors import DataError, FormulaError, ModelError, listed, quoted, s
 from bigreg.formula.design import MAX_COLUMNS, Design, Level, Levels, Term, Variable, too_many_columns
 from bigreg.formula.expressions import Selection, as_list, dtype_of, is_number, is_text, variables_of
 from bigreg.formula.levels import as_level
-from bigreg.formula.nodes import Call, Column, Node, Reading, columns_of, inputs_of, leaves
+from bigreg.formula.nodes import (
+    DATE_PARTS,
+    Call,
+    Column,
+    Node,
+    Reading,
+    as_written,
+    columns_of,
+    inputs_of,
+    is_cut,
+    leaves,
+    walk,
+)
 from bigreg.formula.parser import Formula, Parser, Scope, columns_in, parse_terms
 
 
@@ -68,6 +80,9 @@ class Columns:
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     """The value labels of a column, as SPSS, Stata and SAS files have them."""
 
+    learnt: Mapping[Node, Node] = field(default_factory=dict)
+    """For each node that has learnt from the rows, that node with its state."""
+
 
 def design_on(request: Request, columns: Columns) -> Design:
     """The design that a request makes on a source's columns. Their types are left to `check_types`."""
@@ -77,7 +92,13 @@ def design_on(request: Request, columns: Columns) -> Design:
     categorical = {name for name, dtype in schema.items() if is_text(dtype)}
     scope = Scope(schema, categorical | set(columns.nominal) | set(request.levels or ()))
     others = [Term((scope.variable(name),)) for name in schema if name not in columns.reserved]
-    scope = replace(scope, others=others)
+    zoned = {
+        Reading(part, name): Reading(part, name, dtype.time_zone)
+        for name, dtype in schema.items()
+        if isinstance(dtype, pl.Datetime) and dtype.time_zone
+        for part in DATE_PARTS
+    }
+    scope = replace(scope, others=others, settled=dict([*zoned.items(), *columns.learnt.items()]))
     formula = _formula(request, scope, schema, columns.reserved)
     design = Design(tuple(formula.responses), tuple(formula.terms), roles=formula.roles)
     known = {key: _known_levels(variable, columns) for key, variable in design.categoricals.items()}
@@ -122,6 +143,10 @@ def design_within(request: Request, whole: Design) -> Design:
             formula = formula._replace(intercept=None)
     else:
         formula = _formula(request, scope, schema, (), whole)
+    if request.formula is None and request.y is None:
+        if "offset" in whole.roles and not request.parser.takes_offset:
+            raise FormulaError("these moments have an offset, and this kind of model takes none.")
+        formula = formula._replace(roles=whole.roles)
     design = _completed(request, formula, whole)
     available = set(whole.column_sets)
     for term in design.all_terms:
@@ -138,7 +163,9 @@ def scope_of(design: Design) -> Scope:
     bare = [(v.nodes[0].name, v.categorical) for v in design.variables if isinstance(v.nodes[0], Column)]
     categorical = {name for name, kind in bare if kind} - {name for name, kind in bare if not kind}
     names = dict.fromkeys(name for term in design.all_terms for name in columns_in(term))
-    return Scope(names, categorical, design.terms)
+    nodes = walk(*(node for variable in design.variables for node in variable.nodes))
+    settled = {as_written(node): node for node in nodes if as_written(node) != node}
+    return Scope(names, categorical, design.terms, settled)
 
 
 def find_terms(design: Design, names: str | Iterable[str], role: str) -> list[Term]:
@@ -253,6 +280,10 @@ def _known_levels(variable: Variable, columns: Columns) -> Levels:
     if isinstance(node, Column) and node.name in columns.labels:
         labels = columns.labels[node.name]
         return Levels(labels={as_level(code): label for code, label in labels.items()})
+    if is_cut(node):
+        from bigreg.formula.curves import interval_labels
+
+        return Levels(labels=interval_labels(node))
     leaf = next(leaves(node))
     dtype = dtype_of(leaf, columns.schema)
     return Levels(order=tuple(dtype.categories)) if leaf is node and isinstance(dtype, pl.Enum) else Levels()

@@ -16,7 +16,7 @@ _PUNCTUATION = re.escape("!\"#$%&'()*+,-/:;<=>?@[\\]^`{|}~")
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    | (?P<symbol>\*\*|\.(?![^\s{_PUNCTUATION}])|[<>=!]=|\|\||[-+*/:^~(),=<>&|!])
+    | (?P<symbol>\*\*|\.(?![^\s{_PUNCTUATION}])|[<>=!]=|\|\||[-+*/:^~(),=<>&|!\[\]])
     | (?P<name>[^\s{_PUNCTUATION}]+)
     | `(?P<backticked>(?:[^`]|``)*+)`
     | (?P<string>"[^"]*"|'[^']*')
@@ -120,7 +120,7 @@ class Tokens:
         if token.kind == "end":
             return self.error(f"expected {wanted}, but the text ends.", token)
         hint = ""
-        if token.kind in ("name", "number"):
+        if token.kind in ("name", "number", "[", "]"):
             hint = " A name with spaces or signs goes in `backticks`."
         elif token.kind in (*CONDITIONS, "!"):
             hint = " A condition goes inside I(), and a name that holds this sign in `backticks`."

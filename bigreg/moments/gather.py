@@ -4,6 +4,7 @@ from typing import Any
 
 from bigreg.errors import ModelError
 from bigreg.formula.design import Design
+from bigreg.formula.parser import Parser
 from bigreg.formula.request import design_within
 from bigreg.moments.accumulation import Accumulation
 from bigreg.moments.reducer import FoldSums, MomentsReducer
@@ -15,17 +16,22 @@ _ROW_OPTIONS = ("case_weight", "reg_weight", "fit_on", "missing", "folds", "seed
 
 
 def moments_for(
-    source: Any, formula: str | None, options: Options, keep_holdout: bool = False, single: str | None = None
+    source: Any,
+    formula: str | None,
+    options: Options,
+    keep_holdout: bool = False,
+    single: str | None = None,
+    parser: type[Parser] = Parser,
 ) -> tuple[Accumulation, Design]:
     """The moments that a verb works on, read if need be, and the design that it asked for.
 
     `single` names the verb if it takes only one response.
     """
     if not isinstance(source, Accumulation):
-        plan = make_plan(source, formula, options, keep_holdout=keep_holdout)
+        plan = make_plan(source, formula, options, keep_holdout=keep_holdout, parser=parser)
         require_responses(plan.design, single)
         return gather(plan), plan.design
-    request = request_of(formula, options)
+    request = request_of(formula, options, parser)
     if given := [name for name in _ROW_OPTIONS if options.get(name) is not None]:
         raise ModelError(f"{given[0]}= acts on rows, and moments have none. Give it to br.accumulate.")
     design = design_within(request, source.design)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Design, Level, Levels, Variable
 from bigreg.formula.levels import as_level, single_precision
+from bigreg.formula.nodes import Learnt, walk
 from bigreg.moments.reducer import FoldSums
 from bigreg.passes.rules import Condition, RowRules, columns_read
 
@@ -19,6 +20,12 @@ def merged_design(
     other_totals: FoldSums,
 ) -> Design:
     """The design of the sum of two sets of moments. It is an error if they describe different models."""
+    ours_learnt, theirs_learnt = _learnt(design), _learnt(other)
+    if apart := [name for name, own in ours_learnt.items() if theirs_learnt.get(name, own) != own]:
+        raise ModelError(
+            f"these moments cannot be added: each part learnt its own knots, breaks or centre for "
+            f"{listed(apart)}. State them, as with knots=, or use poly(..., raw=True) or I()."
+        )
     if set(design.responses) != set(other.responses):
         names = [listed(response.name for response in side.responses) for side in (design, other)]
         raise _differ(f"the response is {names[0]} in one and {names[1]} in the other")
@@ -29,6 +36,8 @@ def merged_design(
             raise _differ(f"{quoted(name)} is categorical in only one")
     if odd := set(design.terms) ^ set(other.terms):
         raise _differ(f"only one has the term {listed(sorted(term.name for term in odd))}")
+    if design.roles.get("offset") != other.roles.get("offset"):
+        raise _differ("their offsets differ")
     if design.intercept != other.intercept:
         raise _differ("only one has an intercept")
     for option in ("case_weight", "reg_weight", "missing", "fit_on", "folds"):
@@ -59,6 +68,11 @@ def merged_design(
         for key, own in design.levels.items()
     }
     return replace(design, levels=levels, kinds=dict(design.kinds.items() & other.kinds.items()))
+
+
+def _learnt(design: Design) -> dict[str, set[Learnt]]:
+    found = {v.name: {n for n in walk(*v.nodes) if isinstance(n, Learnt)} for v in design.variables}
+    return {name: nodes for name, nodes in found.items() if nodes}
 
 
 def _seen(totals: FoldSums, key: str) -> list[Level]:

@@ -13,6 +13,7 @@ import polars as pl
 from bigreg.design.rows import Rows
 from bigreg.errors import BigregError, ModelError, listed, quoted
 from bigreg.formula.design import Design, Variable
+from bigreg.formula.nodes import Learnt, Node, walk
 from bigreg.formula.parser import Parser
 from bigreg.formula.request import Columns, categorical_columns, check_types, design_on
 from bigreg.passes.options import Options, RowOptions, request_of
@@ -42,6 +43,9 @@ class Plan:
     passed_over: Sequence[str] = ()
     """Columns that would be predictors if `fit_on` did not test them."""
 
+    lessons: Sequence[str] = ()
+    """The notes on what terms such as splines learnt."""
+
     @property
     def design(self) -> Design:
         return self.reader.design
@@ -65,7 +69,7 @@ class Plan:
     @property
     def notes(self) -> list[str]:
         """What was detected in the source, and what was assumed in planning."""
-        notes = list(self.source.notes)
+        notes = [*self.source.notes, *self.lessons]
         if self.passed_over:
             notes.append(
                 f"Columns that fit_on tests are predictors only if named, so {listed(self.passed_over)} "
@@ -87,7 +91,10 @@ def make_plan(
     keep_holdout: bool = False,
     parser: type[Parser] = Parser,
 ) -> Plan:
-    """Open the data and check the formula and the options against its columns. Reads no rows."""
+    """Open the data and check the formula and the options against its columns.
+
+    It reads rows only for terms that must learn from them, such as `ns(x, 4)`.
+    """
     options = cast(Options, given)
     request, pushdown = request_of(formula, options, parser), options.get("pushdown")
     if not isinstance(pushdown, bool | None):
@@ -104,9 +111,11 @@ def make_plan(
     roles = columns_read(*rules.variables, *keys, *survey or ())
     reserved = [*roles, *tested]
 
+    learnt: dict[Node, Node] = {}
+
     def design(reserved: Sequence[str] = reserved) -> Design:
         unlisted = [*reserved, *source.row_labels]
-        return design_on(request, Columns(source.schema, unlisted, source.nominal, source.labels))
+        return design_on(request, Columns(source.schema, unlisted, source.nominal, source.labels, learnt))
 
     draft, before = design(), source.schema
     source = source.resolve_types([*columns_read(*draft.variables, *draft.keys.values()), *reserved])
@@ -121,9 +130,19 @@ def make_plan(
             passed_over = [name for name in columns_read(*design(roles).variables) if name in unused]
     extended, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
     origin = Origin(source, fingerprint, options.get("progress"))
+    lessons: list[str] = []
+    if any(
+        isinstance(node, Learnt) for v in (*final.variables, *final.keys.values()) for node in walk(*v.nodes)
+    ):
+        from bigreg.passes.learning import knot_notes, learn
+
+        found, lessons = learn(origin, extended, RowReader(final, rules, condition), grouped=bool(keys))
+        learnt.update(found)
+        final = design()
+        lessons += knot_notes(final)
     reader, keep_holdout = RowReader(final, rules, condition), keep_holdout and bool(condition)
     storage = options.get("storage_options")
-    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, storage, passed_over)
+    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, storage, passed_over, lessons)
 
 
 def _rules(options: Options, schema: pl.Schema) -> RowRules:

@@ -14,6 +14,7 @@ from bigreg.design.rows import Rows, Table
 from bigreg.design.values import Codes, codes_of, key_values, numbers_of, truth_of
 from bigreg.errors import DataError, quoted
 from bigreg.formula.design import Design, Variable
+from bigreg.formula.evaluate import Bases
 from bigreg.numerics.arrays import Floats, Indices, Mask
 from bigreg.passes.folds import hashed_folds
 from bigreg.passes.rules import RowRules, columns_read
@@ -73,10 +74,11 @@ class RowReader:
     def read(self, batch: pl.DataFrame, start: int) -> Rows:
         """The batch as arrays. `start` is the number of its first row."""
         case, reg = self.rules.case_weight, self.rules.reg_weight
+        bases: Bases = {}
         return Rows(
             range(start, start + batch.height),
             self._positions,
-            [numbers_of(product.nodes[0], batch) for product in self.design.products.values()],
+            [numbers_of(product.nodes[0], batch, bases) for product in self.design.products.values()],
             {
                 key: codes_of(categorical.nodes[0], batch)
                 for key, categorical in self.design.categoricals.items()

@@ -140,7 +140,9 @@ class RowRules:
         return [*self.weights, *([self.folds] if isinstance(self.folds, Variable) else [])]
 
     def check(self, design: Design) -> None:
-        """Refuse pairwise deletion and mean substitution for a design that has categoricals."""
+        """Refuse pairwise deletion and mean substitution for a design that has categoricals or an offset."""
+        if self.missing != "listwise" and "offset" in design.roles:
+            raise ModelError('an offset needs whole rows. Use missing="listwise".')
         if self.missing != "listwise" and design.categoricals:
             raise ModelError(
                 f'missing="{self.missing}" is for numeric terms, but '

@@ -6,7 +6,16 @@ from typing import Any
 
 from bigreg.formula.design import Design, Level, Levels, Term, Variable, require_expressible
 from bigreg.formula.levels import as_level
-from bigreg.formula.nodes import Call, Column, Node, Number, Reading
+from bigreg.formula.nodes import Call, Column, Learnt, Node, Number, Reading, walk
+
+_FIRST_FUNCTIONS = ("+", "-", "*", "/", "^", "neg", "log", "exp", "sqrt", "abs")
+
+
+def design_version(design: Design) -> int:
+    """The earliest format that holds the design."""
+    nodes = walk(*(node for variable in design.variables for node in variable.nodes))
+    later = any(isinstance(n, Call | Reading) and n.function not in _FIRST_FUNCTIONS for n in nodes)
+    return 2 if later or design.roles or design.keys or design.settings else 1
 
 
 def dump_level(level: Level | None) -> Any:
@@ -25,6 +34,15 @@ def read_present_level(data: Any) -> Any:
 
 
 def _dump_node(node: Node) -> dict[str, Any]:
+    if isinstance(node, Learnt):
+        return {
+            "learnt": node.function,
+            "of": _dump_node(node.arguments[0]),
+            "size": node.size,
+            "state": [dump_level(number) for number in node.state],
+            "position": node.column,
+            "stated": node.stated,
+        }
     if isinstance(node, Call):
         return {"call": node.function, "arguments": [_dump_node(argument) for argument in node.arguments]}
     if isinstance(node, Number):
@@ -38,6 +56,9 @@ def _dump_node(node: Node) -> dict[str, Any]:
 def _read_node(data: dict[str, Any]) -> Node:
     if "call" in data:
         return Call(data["call"], tuple(map(_read_node, data["arguments"])))
+    if "learnt" in data:
+        arguments, state = (_read_node(data["of"]),), tuple(map(read_level, data["state"]))
+        return Learnt(data["learnt"], arguments, data["size"], state, data["position"], data["stated"])
     if "read" in data:
         return Reading(data["read"], data["from"], data["text"])
     return Number(data["number"]) if "number" in data else Column(data["column"])

@@ -11,10 +11,11 @@ import polars as pl
 
 from bigreg.design.block import DesignBlock
 from bigreg.design.rows import Rows
+from bigreg.design.values import numbers_of
 from bigreg.errors import DataError, ModelError, quoted, suggestion, warn
 from bigreg.formula.design import ColumnKey, Design, Variable
 from bigreg.formula.expressions import is_text
-from bigreg.formula.nodes import Column, Reading, inputs_of
+from bigreg.formula.nodes import Column, Learnt, Reading, inputs_of
 from bigreg.formula.request import check_types
 from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import Indices, Mask
@@ -29,6 +30,12 @@ from bigreg.sources.opening import open_source
 from bigreg.sources.storage import StorageOptions
 
 BLOCK_VALUES = 700_000
+_NULL = "Their variables are null."
+_BEYOND = {
+    "ns": ("outer knots", "The curve goes on there as a line."),
+    "bs": ("outer knots", "The curve goes on there as a cubic, which soon strays."),
+    "cut": ("breaks", _NULL),
+}
 
 
 class Scorable(Protocol):
@@ -121,6 +128,8 @@ class Rescan(Generic[M]):
         with np.errstate(all="ignore"):
             gaps = np.flatnonzero(~np.isfinite([values.sum() for values in rows.products]))
         counted = self._counted(rows, gaps)
+        if not counted.all():
+            self._warn_of_extrapolation(batch, counted)
         block = self._predictor.coding.block(self._substituted(rows, counted), finite=not len(gaps))
         return RowVariables(
             self._predictor,
@@ -153,22 +162,38 @@ class Rescan(Generic[M]):
                 "Filter out or recode those rows."
             )
         if block.unseen:
-            self._warn("unseen", f"Rows that were not fitted have {block.unseen}, which has no estimate.")
+            self._warn(
+                "unseen", f"Rows that were not fitted have {block.unseen}, which has no estimate. {_NULL}"
+            )
         estimable = self._predictor.coding.estimable(block.rows)
         if estimable is None or not (lost := complete & ~estimable & ~counted).any():
             return block
         self._warn(
             "aliased",
             f"Some rows of {self.source.name} cannot be predicted: on the fitted rows an aliased term was "
-            "a fixed combination of others, and on these it is not.",
+            f"a fixed combination of others, and on these it is not. {_NULL}",
         )
         return replace(block, complete=complete & ~lost)
+
+    def _warn_of_extrapolation(self, batch: pl.DataFrame, counted: Mask) -> None:
+        for variable in self._predictor.coding.design.variables:
+            node = variable.nodes[0]
+            if isinstance(node, Learnt) and node.function in _BEYOND and variable.key not in self._warned:
+                x, (ends, outcome) = numbers_of(node.arguments[0], batch), _BEYOND[node.function]
+                low, high = node.state[0], node.state[-1]
+                below = x <= low if node.function == "cut" else x < low
+                if ((below | (x > high)) & np.isfinite(x) & ~counted).any():
+                    self._warn(
+                        variable.key,
+                        f"Some rows of {self.source.name} lie beyond the {ends} of {quoted(variable.name)}, "
+                        f"{low:g} and {high:g}. {outcome}",
+                    )
 
     def _warn(self, kind: str, message: str) -> None:
         # A sum over the fitted rows shows no variables of the others.
         if kind not in self._warned and not self._whole:
             self._warned.add(kind)
-            warn(f"{message} Their variables are null.")
+            warn(message)
 
 
 def chosen_rows(

@@ -6,11 +6,17 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-from bigreg.formula.evaluate import evaluate
-from bigreg.formula.nodes import CONDITIONS, Call, Column, Node, Number, Reading
+import numpy as np
+
+from bigreg.formula.evaluate import evaluate, spline_of
+from bigreg.formula.nodes import CONDITIONS, Call, Column, Learnt, Node, Number, Reading
 from bigreg.sql.dialects import POSTGRES, Dialect
+
+if TYPE_CHECKING:
+    from bigreg.numerics.splines import Spline
 
 _SLOT = re.compile(r"\{(\d+)\}")
 _NEUTRAL = {"+": 0, "*": 1}
@@ -64,6 +70,7 @@ class Compiler:
 
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
+        self._bases: dict[tuple[Node, object], list[Value]] = {}
 
     def literal(self, value: Value) -> Sql:
         """The value as SQL, if it is still a Python number."""
@@ -77,8 +84,51 @@ class Compiler:
             return lookup(node.name)
         if isinstance(node, Reading):
             return self.reading(node)
+        if isinstance(node, Learnt):
+            if (key := (replace(node, column=0), lookup)) not in self._bases:
+                self._bases[key] = self._basis(node, self.literal(self.compile(node.arguments[0], lookup)))
+            return self._bases[key][node.column]
         assert isinstance(node, Call)
         return self.call(node.function, *(self.compile(argument, lookup) for argument in node.arguments))
+
+    def _basis(self, node: Learnt, x: Sql) -> list[Value]:
+        """Every column of a learnt function."""
+        call, number, state = self.call, self.dialect.number, node.state
+        if node.function in ("scale", "center"):
+            return [call("/", call("-", x, state[0]), state[1])]
+        if node.function == "cut":
+            tests = [f"{{0}} <= {number(point)}" for point in state]
+            if math.isinf(state[-1]):
+                tests[-1] = "{0} IS NOT NULL"
+            codes = (f"WHEN {test} THEN {number(code or math.nan)}" for code, test in enumerate(tests))
+            return [sql(f"CASE {' '.join(codes)} END", x)]
+        if node.function == "poly":
+            centres, norms = state[: node.size], state[node.size :]
+            found: list[Value] = [0.0, 1 / norms[0]]
+            for j, centre in enumerate(centres):
+                raised = call("*", call("-", x, centre), found[-1])
+                found.append(call("/", call("-", raised, call("*", norms[j], found[-2])), norms[j + 1]))
+            return found[2:]
+        return self._spline(spline_of(node.function, state), x)
+
+    def _spline(self, spline: Spline, x: Sql) -> list[Value]:
+        """Each column chooses the piece that x lies in, and takes its polynomial by Horner's rule."""
+        number = self.dialect.number
+        tests = [*(f"< {number(point)}" for point in spline.breaks), f">= {number(spline.breaks[-1])}"]
+        reaches = [
+            self.literal(self.call("/", self.call("-", x, origin), width))
+            for origin, width in zip(spline.origins.tolist(), spline.widths.tolist(), strict=True)
+        ]
+        columns: list[Value] = []
+        for pieces in spline.pieces.transpose(2, 0, 1):
+            branches = []
+            for slot, (test, piece) in enumerate(zip(tests, pieces, strict=True), start=1):
+                text, *lower = map(number, np.trim_zeros(piece[::-1], "f").tolist() or [0.0])
+                for coefficient in lower:
+                    text = f"({text} * {{{slot}}} + {coefficient})"
+                branches.append(f"WHEN {{0}} {test} THEN {text}")
+            columns.append(sql(f"CASE {' '.join(branches)} END", x, *reaches))
+        return columns
 
     def reading(self, node: Reading) -> Sql:
         """A part of a date, or a test of text, on the column of that name in the table."""
@@ -160,9 +210,10 @@ class Layered:
             return expression.text, 0
         if expression in self._named:
             return self._named[expression]
-        arguments = [self._render(argument) for argument in expression.arguments]
-        text = _SLOT.sub(lambda slot: arguments[int(slot[1])][0], expression.text)
-        depth = max(depth for _, depth in arguments)
+        slots = dict.fromkeys(_SLOT.findall(expression.text))
+        arguments = {slot: self._render(expression.arguments[int(slot)]) for slot in slots}
+        text = _SLOT.sub(lambda slot: arguments[slot[1]][0], expression.text)
+        depth = max((depth for _, depth in arguments.values()), default=0)
         if self._uses[expression] == 1:
             return text, depth
         if depth == len(self.layers):

@@ -181,7 +181,7 @@ def test_dates_need_a_unit():
     ("formula", "cause"),
     [
         ("y ~ a^2", r"I\(a\^2\)"),
-        ("y ~ poly(a, 2)", "raw=True"),
+        ("y ~ poly(a, 21)", "from 1 to 20"),
         ("y ~ a + rww", 'Did you mean "rw"[?]\n  y ~ a [+] rww\n {10}\\^{3}$'),
         ("y ~ a +", "the text ends"),
         ("y ~ (a", r'expected "\)"'),

@@ -18,7 +18,7 @@ from bigreg.models.least_squares.solution import solve
 from bigreg.models.least_squares.unit_columns import UnitColumns
 from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.double_double import DoubleDouble
-from bigreg.saving.design import dump_design, dump_terms, read_design
+from bigreg.saving.design import design_version, dump_design, dump_terms, read_design
 from bigreg.saving.moments import dump_array, read_array
 
 _LACKED_COLUMNS = (
@@ -55,7 +55,7 @@ def dump_model(model: LeastSquaresFit) -> dict[str, Any]:
 
 def version_of(model: LeastSquaresFit) -> int:
     """The earliest format that holds the model, so that as many releases as possible can open it."""
-    return 2 if model.solution.refined else 1
+    return 2 if model.solution.refined else design_version(model.moments.design)
 
 
 def _dump_step(step: Step, design: Design) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from bigreg.design.block import DesignBlock
 from bigreg.design.rows import Rows
 from bigreg.design.values import numbers_of
 from bigreg.formula.evaluate import evaluate
-from bigreg.formula.nodes import Node, leaves
+from bigreg.formula.nodes import Node, inputs_of
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.plots.scatters import nothing_to_show
@@ -37,7 +37,7 @@ def sole_predictor(model: LeastSquaresFit) -> tuple[str, Node] | None:
     if any(problem.columns[j].column_key.levels for j in kept):
         return None
     nodes = _nodes(model)
-    inputs = list({leaf for node in nodes for leaf in leaves(node)})
+    inputs = inputs_of(*nodes)
     if len(inputs) == 1:
         return getattr(inputs[0], "name", problem.names[kept[0]]), inputs[0]
     return (problem.names[kept[0]], nodes[0]) if len(nodes) == 1 else None
@@ -47,7 +47,11 @@ def _scored_at(model: LeastSquaresFit, predictor: Node, x: Floats) -> RowVariabl
     """Imagined rows of the mean regression weight."""
     columns = np.array([x if node == predictor else evaluate(node, lambda _: x) for node in _nodes(model)])
     at = model.problem.stats
-    rows = Rows(range(len(x)), {}, [], {}, reg_weight=np.full(len(x), at.weight / at.cases))
+    # The response is drawn less any offset, so the curve's is 0.
+    offset = {role.key: 0 for role in model.problem.design.roles.values()}
+    rows = Rows(
+        range(len(x)), offset, [np.zeros(len(x))], {}, reg_weight=np.full(len(x), at.weight / at.cases)
+    )
     centred = np.where(np.isfinite(columns), columns, np.nan) - model.solution.centre[:, None]
     dense = np.vstack([np.ones((int(model.solution.intercept), len(x))), centred])
     block = DesignBlock(rows, np.full(len(x), np.nan), dense)

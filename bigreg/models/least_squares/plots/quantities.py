@@ -8,7 +8,9 @@ from functools import partial
 import numpy as np
 
 from bigreg.design.columns import label_of, observed_levels
+from bigreg.design.values import numbers_of
 from bigreg.formula.design import Level, Variable
+from bigreg.formula.nodes import Column, Learnt, Node, key_of
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.report.importance import ranked_terms
 from bigreg.numerics.arrays import Floats
@@ -22,6 +24,10 @@ MOST_LEVELS = 30
 
 def _product(place: int, variables: RowVariables) -> Floats:
     return variables.rows.products[place]
+
+
+def _computed(node: Node, variables: RowVariables) -> Floats:
+    return numbers_of(node, variables.batch)
 
 
 def _level_places(key: str, places: Mapping[Level, int], variables: RowVariables) -> Floats:
@@ -52,13 +58,13 @@ class Quantities:
         # The residuals of an exact fit are rounding, whose pattern means nothing.
         real = 1 if self.solution.sse or rescan.held_out else 0
         self.observed = of_variable(f"Observed {self.response}", "y")
-        self.predicted = of_variable(f"Predicted {self.response}", "pred")
+        self.predicted = of_variable(f"Predicted {self.response}", "explained")
         self.raw_residual = of_variable("Residual", "resid", real)
         self.residual = (
             of_variable("Residual × √weight", "scaled", real) if self.weighted else self.raw_residual
         )
         mean = problem.stats.mean[problem.y]
-        self.centred_fit = of_variable("Fit − mean", "pred", less=mean)
+        self.centred_fit = of_variable("Fit − mean", "explained", less=mean)
         self._unit_errors = np.linalg.norm(self.solution.estimates.uncentred(self.solution.root), axis=1)
 
     def predictors(self) -> dict[str, Quantity]:
@@ -67,7 +73,16 @@ class Quantities:
         places = {key: place for place, key in enumerate(design.products)}
         found: dict[tuple[str, bool], tuple[str, Quantity]] = {}
         for term in ranked_terms(self.solution):
-            if (key := term.pieces[0].column_set.product) and (key, False) not in found:
+            node = term.pieces[0].node
+            if isinstance(node, Learnt) and node.function in ("ns", "bs", "poly"):
+                # The first column of a curve would be a strange axis.
+                x = node.arguments[0]
+                key = key_of(x)
+                name = x.name if isinstance(x, Column) else key.replace("`", "")
+                found.setdefault(
+                    (key, False), (name, Quantity(f"part {key}", plain(name, 34), partial(_computed, x)))
+                )
+            elif (key := term.pieces[0].column_set.product) and (key, False) not in found:
                 name = design.products[key].name
                 found[key, False] = (
                     name,

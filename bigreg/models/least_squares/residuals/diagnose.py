@@ -107,12 +107,13 @@ class Diagnoser:
         parts["press"] = (variables["g"] * variables["dresid"] ** 2)[some] @ variables.cases[some]
         parts["flags"] = np.array([_flagged(variables, cutoff, rows, cases) for cutoff in self._cutoffs])
         numbers = np.arange(variables.rows.size)[rows] + variables.rows.numbers[0]
-        shown = [numbers, *(variables[name][rows] for name in _SHOWN)]
+        shown = [numbers, variables["observed"][rows], *(variables[name][rows] for name in _SHOWN[1:])]
         parts |= {f"top {n}": Top.of(self._top, np.abs(variables[n][rows]), shown) for n in _RANKINGS}
         tested = np.flatnonzero(held_out & ~np.isnan(variables["scaled"]))
         weights = variables.cases[tested]
         parts |= {
-            f"held {name}": Spread.of(variables[name][tested], weights) for name in ("y", "pred", "resid")
+            f"held {name}": Spread.of(variables[name][tested], weights)
+            for name in ("observed", "pred", "resid")
         }
         parts["held cases"] = weights.sum()
         return parts
@@ -135,7 +136,7 @@ class Diagnoser:
             outliers=pl.concat(_outliers(name, totals[f"top {name}"]) for name in _RANKINGS),
             flags=self._flags(totals["flags"]),
             holdout=_holdout(
-                totals["held cases"], totals["held y"], totals["held pred"], totals["held resid"]
+                totals["held cases"], totals["held observed"], totals["held pred"], totals["held resid"]
             ),
             notes=() if self._ordered else (unordered,),
         )

@@ -21,7 +21,9 @@ from bigreg.numerics.distributions import t_quantile
 from bigreg.scoring.predictor import Checksum, Linear, Output, Predictor, Quadratic
 
 _FORMULAS: dict[str, tuple[str, ...]] = {
-    "pred": ("level + deviation",),
+    "explained": ("level + deviation",),
+    "pred": ("explained",),
+    "observed": ("y",),
     "resid": ("y - level - deviation",),
     "zpred": ("(level - y_mean + deviation) / pred_std",),
     "zresid": ("resid / unweighted_s",),
@@ -43,7 +45,7 @@ _FORMULAS: dict[str, tuple[str, ...]] = {
     "sresid": ("scaled / (s * sqrt(room))", "scaled / (s * sqrt(1 + hat))"),
     "dresid": ("resid / room", "resid"),
     "sdresid": ("scaled / (deleted_s * sqrt(room))", "sresid"),
-    "adjpred": ("y - dresid", "pred"),
+    "adjpred": ("observed - dresid", "pred"),
     "cook": (
         "g * dresid^2 * hat / (k * s^2)",
         "scaled^2 * (lever + intercept * g / W) / (k * (sse + scaled^2 / (1 + hat)) / (C + 1 - k))",
@@ -55,6 +57,8 @@ _FORMULAS: dict[str, tuple[str, ...]] = {
     "sdfit": ("dffit / (deleted_s * sqrt(q))", "null"),
     "covratio": ("(deleted_s / s)^(2 * k) / room", "null"),
 }
+# With an offset, y is the response less it.
+_OFFSET = {"pred": ("explained + offset",), "observed": ("y + offset",)}
 _ROBUST = {"sepred": ("sqrt(positive(sandwich - floor * q) + floor * q)",)}
 # Restrictions may tie the intercept to the slopes, so that its share is no longer a coordinate of its own.
 _RESTRICTED = {"spread": ("q - intercept / W",)}
@@ -83,6 +87,8 @@ class LeastSquaresPredictor(Predictor):
             # A sampling weight says nothing of one case's variance.
             self.formulas |= dict.fromkeys(self.for_one_case, ("null",))
             self.for_one_case = ()
+        if "offset" in self.coding.design.roles:
+            self.formulas = self.formulas | _OFFSET
         if solution.restrictions:
             self.formulas = {
                 name: texts for name, texts in self.formulas.items() if name != "q"
