@@ -10,6 +10,13 @@ from tests.databases import Database
 from tests.support import ROOT, unavailable
 
 
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Make a model start from a sample of 100 rows, and then read the source in blocks of 256."""
+    monkeypatch.setattr("bigreg.passes.sample.MOST_ROWS", 100)
+    monkeypatch.setattr("bigreg.models.common.observations.BLOCK_VALUES", 1)
+
+
 @pytest.fixture(scope="session")
 def postgresql():
     if not postgres.programs():

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+import bigreg as br
 from bigreg.sources.frames import DataFrameSource
 
 ROOT = Path(__file__).parent.parent
@@ -78,3 +80,41 @@ class Batched(DataFrameSource):
         self.passes += 1
         self.asked = list(columns)
         return self._frame[list(columns)].iter_slices(self.size)
+
+
+def r_cases(verb):
+    """The names of R's cases for a verb. Without the reference results there is one, which `r_case` skips."""
+    if not REFERENCE.is_dir():
+        return ["absent"]
+    return [name for name, case in _r_cases().items() if case["verb"] == verb]
+
+
+def r_case(name):
+    """The fit that one of R's cases asks for, and the case."""
+    if not REFERENCE.is_dir():
+        unavailable(f"the reference results are not in {REFERENCE}")
+    case = _r_cases()[name]
+    fit = getattr(br, case["verb"])(REFERENCE / "r" / case["table"], case["formula"], **case["options"])
+    return fit.robust_errors(**case["robust_errors"]) if "robust_errors" in case else fit, case
+
+
+def assert_as_in_r(fit, case):
+    """Compare whatever the case has of the coefficients, the figures and three rows' variables."""
+    rtol, expected = case["rtol"], case.get("coefficients", {})
+    # R writes a level's name with no brackets.
+    names = [re.sub(r"[][()]", "", name) for name in fit._model.estimates.names]
+    order = [names.index(re.sub(r"[][()]", "", name)) for name in np.atleast_1d(expected.get("term", []))]
+    for column, values in expected.items():
+        if column != "term" and values is not None:
+            np.testing.assert_allclose(
+                fit.coefficients[column].to_numpy()[order], values, rtol, err_msg=column
+            )
+    for name, value in case.get("stats", {}).items():
+        assert getattr(fit.stats, name) == pytest.approx(value, rel=rtol), name
+    for name, values in case.get("variables", {}).items():
+        found = fit.augment(variables=name, prefix="_").collect()[f"_{name}"][[0, 1, 6]]
+        np.testing.assert_allclose(found, values, rtol, err_msg=name)
+
+
+def _r_cases():
+    return json.loads((REFERENCE / "r" / "cases.json").read_text(encoding="utf-8"))

@@ -1,5 +1,7 @@
 """The verb that opens saved files."""
 
+from typing import Any
+
 from bigreg.api.fit import Fit
 from bigreg.api.moments import Moments
 from bigreg.models.least_squares.saving import read_model
@@ -11,15 +13,15 @@ from bigreg.sources.storage import StorageOptions
 
 
 @checked
-def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Moments | Fit:
-    """Open a file that `Moments.save` or `Fit.save` wrote.
+def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
+    """Open a file that the `save` of `Moments` or of a fitted model wrote.
 
     Args:
         path: The file, on disk or at an s3:// address.
         storage_options: The keys and the endpoint for s3:// paths.
 
     Returns:
-        The `Moments` or the `Fit`. The file holds no rows, so members that read them need `source=`.
+        What was saved. The file holds no rows, so members that read them need `source=`.
 
     Example:
         >>> import bigreg as br
@@ -31,6 +33,10 @@ def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Mo
     content = read_archive(file)
     try:
         moments = read_moments(content["moments"], storage_options)
+        if "model" in content:
+            from bigreg.models.common.saving import read_result
+
+            return read_result(content["model"], moments)
         return Fit(read_model(content["fit"], moments)) if "fit" in content else Moments(moments)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(file, "a part is missing or malformed") from error

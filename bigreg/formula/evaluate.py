@@ -33,6 +33,12 @@ def _positive(values: Any) -> Any:
     return values if np.min(values, initial=1.0) > 0 else np.where(values > 0, values, np.nan)
 
 
+def _normal_cdf(values: Any) -> Any:
+    from scipy.special import ndtr
+
+    return ndtr(values)
+
+
 def _condition(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """The test as 1 or 0. It is undefined unless both sides are finite, as it is in SQL."""
     return lambda left, right: np.where(np.isfinite(left) & np.isfinite(right), test(left, right), np.nan)
@@ -64,6 +70,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     ">=": _condition(operator.ge),
     "&": _condition(np.logical_and),
     "|": _condition(np.logical_or),
+    "normal_cdf": _normal_cdf,
     "positive": _positive,
     "greatest": np.maximum,
 }

@@ -22,7 +22,7 @@ from bigreg.inference.equations import (
     is_constant_form,
     value_of,
 )
-from bigreg.numerics.arrays import Floats
+from bigreg.numerics.arrays import Floats, Mask
 from bigreg.numerics.distributions import f_tail, t_quantile, t_two_sided
 from bigreg.numerics.double_double import DoubleDouble
 from bigreg.numerics.factors import LEAST_EIGENVALUE, is_safe, triangular
@@ -73,6 +73,21 @@ class Estimates:
     refined: DoubleDouble | None = None
     """The coefficients that users see, if they are known to more digits than θ can give them."""
 
+    unbounded: Floats | None = None
+    """Columns that span the directions in which θ ran off to infinity. What depends on them is undefined."""
+
+    def runs_off(self, rows: Floats) -> Mask:
+        """Which rows have a product with θ that has no finite value."""
+        if self.unbounded is None:
+            return np.zeros(len(rows), np.bool_)
+        sizes = np.linalg.norm(rows @ self.unbounded, axis=1)
+        assert self.scales is not None
+        return sizes > 1e-8 * (np.abs(rows) @ self.scales)
+
+    @cached_property
+    def _infinite(self) -> Mask | list[int]:
+        return [] if self.unbounded is None else self.runs_off(self.uncentred(np.eye(len(self.theta))))
+
     @cached_property
     def slots(self) -> list[int]:
         """The position among `names` of each element of θ."""
@@ -97,13 +112,16 @@ class Estimates:
         """The estimates as they are reported, with an intercept taken where the predictors are 0."""
         values = self.refined.high.copy() if self.refined else self.uncentred(self.theta)
         values[list(self._fixed)] = list(self._fixed.values())
+        values[self._infinite] = np.nan
         return values
 
     @cached_property
     def errors(self) -> Floats:
         """The standard error of each of `values`."""
         floor = None if self.floor is None else self.uncentred(self.floor)
-        return _errors(self.uncentred(self.root), floor)
+        errors = _errors(self.uncentred(self.root), floor)
+        errors[self._infinite] = np.nan
+        return errors
 
     def covariance(self) -> Floats:
         """The covariance matrix, with a row and a column for each name. NaN marks what is undefined."""
@@ -121,12 +139,14 @@ class Estimates:
 
     def errors_of(self, rows: Floats) -> Floats:
         """The standard error of each row's product with θ. For gradients, that is the delta method."""
-        return _errors(rows @ self.root, None if self.floor is None else rows @ self.floor)
+        errors = _errors(rows @ self.root, None if self.floor is None else rows @ self.floor)
+        return np.where(self.runs_off(rows), np.nan, errors)
 
     def wald(self, rows: Floats, constants: Floats | float = 0.0) -> WaldTest:
         """The test of Lθ + c = 0, for independent rows L."""
         floor = None if self.floor is None else rows @ self.floor
         f = wald(rows @ self.theta + constants, rows @ self.root, floor) / max(len(rows), 1)
+        f = math.nan if self.runs_off(rows).any() else f
         return WaldTest(len(rows), self.df, f, float(f_tail(f, len(rows), self.df)))
 
     def wald_of(self, positions: Sequence[int]) -> WaldTest:
@@ -140,7 +160,7 @@ class Estimates:
         written = self._parser(combination).combination()
         form = self.in_force().reduced(self._centred(written))
         row, constant = as_arrays([form], len(self.theta))
-        value = row @ self.theta + constant
+        value = np.where(self.runs_off(row), np.nan, row @ self.theta + constant)
         if self.refined and not is_constant_form(form):
             value[0] = value_of(written, self.refined.fractions())
         return limits(value, self.errors_of(row), self.df, confidence)

@@ -130,6 +130,8 @@ class RowReader:
             if weight is not None and not (weight.min() >= 1 / LARGEST and weight.max() <= LARGEST):
                 self._check_weight(option, weight, rows)
                 keep = _both(keep, weight > 0)
+        if trials := self.design.roles.get("trials"):
+            keep = _both(keep, rows.product(trials.key) != 0)
         weighted = _count(keep, rows.size)
         holes = [(self._names[j], np.isnan(rows.products[j])) for j in gaps]
         holes += [(self.design.categoricals[key].name, codes.index < 0) for key, codes in rows.codes.items()]

@@ -103,6 +103,8 @@ class RowInSql:
         if self._held_out:
             return [Sql("1 = 0")]
         conditions = [sql("({0} > 0)", self._number(weight)) for weight in self._rules.weights]
+        if trials := self._design.roles.get("trials"):
+            conditions.append(sql("({0} <> 0)", self.product(trials.key)))
         if fit_on := self._rules.fit_on:
             if not fit_on.is_sql:
                 raise ModelError(

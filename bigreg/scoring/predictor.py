@@ -134,7 +134,7 @@ class Predictor(ABC):
 
 @cache
 def _parsed(text: str) -> Node:
-    return parse_arithmetic(text, (*TRANSFORMS, "positive", "greatest"))
+    return parse_arithmetic(text, (*TRANSFORMS, "positive", "greatest", "normal_cdf"))
 
 
 def outputs_of_each(

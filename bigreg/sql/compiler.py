@@ -14,6 +14,7 @@ import numpy as np
 from bigreg.formula.evaluate import evaluate, spline_of
 from bigreg.formula.nodes import CONDITIONS, Call, Column, Learnt, Node, Number, Reading
 from bigreg.sql.dialects import POSTGRES, Dialect
+from bigreg.sql.normal import normal_cdf
 
 if TYPE_CHECKING:
     from bigreg.numerics.splines import Spline
@@ -146,6 +147,8 @@ class Compiler:
             return float(evaluate(Call(function, tuple(map(Number, constants))), lambda _: math.nan))
         if any(map(math.isnan, constants)):
             return math.nan
+        if function == "normal_cdf":
+            return normal_cdf(self.call, values[0])
         if function in _NEUTRAL:
             values = tuple(value for value in values if value != _NEUTRAL[function])
         operands = [self.literal(value) for value in values]

@@ -44,6 +44,8 @@ def answer(result, member, source, folder):
     match member:
         case "predict":
             return plain(value(source))
+        case "test" | "estimate" if isinstance(result, br.Result):
+            return value(ARGUMENTS[member][0].replace("Intercept", result._model.estimates.names[0]))
         case "__add__":
             return plain(value(result))
         case "to_sql":

@@ -55,6 +55,8 @@ RESULTS = {
         reg_weight=None,
         refuses=["add", "drop", "restrict", "at_step", "robust_errors"],
     ),
+    "glm": Case(br.glm, "I(c > 0) ~ a + b + g", family="binomial"),
+    "multinomial": Case(br.glm, "g ~ a + b", family="multinomial"),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),

@@ -23,24 +23,31 @@ from bigreg.numerics.distributions import f_tail
 
 def effects(model: LeastSquaresFit, type: int) -> pl.DataFrame:
     """The table of `Fit.effects`: each term's sum of squares of Type 1, 2 or 3, and its F test."""
-    if isinstance(type, bool) or type not in (1, 2, 3):
-        raise ModelError(f"type= is 1, 2 or 3, not {type!r}.")
-    solution, gains_in = model.solution, (_type_1, _type_2, _type_3)[int(type) - 1]
+    solution = model.solution
     if solution.restrictions:
         raise ModelError("effects would lose the restrictions. Call it first, then restrict().")
-    gains = list(gains_in(_Probed.of_solution(solution) if solution.robust else solution.problem, solution))
-    hypotheses = [gain.explained[:, 1:] for gain in gains]
-    gains = [Gain(gain.explained[:, :1], gain.residual[:, :1]) for gain in gains]
+    gains = _gains(solution.problem, solution, type)
     tests = f_tests(solution, gains)
     if solution.robust:
-        first = int(solution.intercept)
-        walds = [solution.estimates.wald(np.pad(rows, ((0, 0), (first, 0)))) for rows in hypotheses]
+        walds = [solution.estimates.wald(rows) for rows in hypotheses(solution, type)]
         tests |= {"f": np.array([w.f for w in walds]), "p_value": np.array([w.p_value for w in walds])}
     left = _sums_of_squares(solution, (gain.residual for gain in gains))
     with np.errstate(all="ignore"):
         partial = np.where(tests["df"] > 0, tests["sum_sq"] / (tests["sum_sq"] + left), np.nan)
     names = [solution.problem.design.term_names[term] for term in solution.terms]
     return table({"term": names}, **tests, partial_r_squared=partial)
+
+
+def hypotheses(solution: Solution, type: int) -> list[Floats]:
+    """For each term, the rows L of its hypothesis Lθ = 0 of this type."""
+    gains = _gains(_Probed.of_solution(solution), solution, type)
+    return [np.pad(gain.explained[:, 1:], ((0, 0), (int(solution.intercept), 0))) for gain in gains]
+
+
+def _gains(problem: Problem, solution: Solution, type: int) -> list[Gain]:
+    if isinstance(type, bool) or type not in (1, 2, 3):
+        raise ModelError(f"type= is 1, 2 or 3, not {type!r}.")
+    return list((_type_1, _type_2, _type_3)[int(type) - 1](problem, solution))
 
 
 class _Probed(Problem):

@@ -115,7 +115,9 @@ class SumCoded:
 def _sums(problem: Problem, terms: Sequence[Term]) -> Sums:
     """Sums that hold every column of the terms and the responses."""
     if isinstance(problem.data, Sums):
-        return problem.moments.sums
+        # A categorical response has no column of its own, and gets one of zeros.
+        sums = problem.moments.sums
+        return sums.select([*dict.fromkeys((*sums.column_keys, *problem.data.column_keys[problem.y :]))])
     # Pairwise deletion has no categoricals, and its correlations may hold together on these terms only.
     positions = [*problem.columns_of(terms), *range(problem.y, len(problem.names))]
     centre, zeros = problem.centre[positions], np.zeros(len(positions))

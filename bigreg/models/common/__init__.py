@@ -1,0 +1,1 @@
+"""What the models beyond least squares share: their passes, results, reports and saved files."""

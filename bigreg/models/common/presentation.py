@@ -1,0 +1,199 @@
+"""A model's plots and its report. Each model adds its own findings and plots to those here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bigreg.errors import ModelError, listed, quoted
+from bigreg.formula.design import INTERCEPT
+from bigreg.models.common.fitted import Fitted
+from bigreg.report.document import Section
+from bigreg.report.page import Gallery, Page, PlotKey, Shading
+from bigreg.report.phrases import Finding, amount, named, p_is, series
+from bigreg.report.plots import canvas, layers
+from bigreg.report.plots.data import Chart, PlotData
+from bigreg.report.plots.images import image_of
+from bigreg.report.plots.quantity import Quantity, of_variable
+from bigreg.scoring.rescan import Rescan
+
+F = TypeVar("F", bound=Fitted, covariant=True)
+Drawing = Callable[[Axes], None]
+MOST_DESCRIBED = 8
+MOST_DRAWN = 24
+
+
+class Plot(NamedTuple):
+    """A kind of plot: its heading and guide in the report, and what makes its panels.
+
+    A panel is a function that draws on axes, or a `Chart`, which shows every row and shares its passes.
+    """
+
+    heading: str
+    guide: str
+    panels: Callable[[], Sequence[Drawing | Chart]]
+    in_report: bool = True
+
+
+class Presentation(Generic[F]):
+    """The words and pictures of one model, on the rows that a user asked for."""
+
+    def __init__(self, model: F, open_rescan: Callable[[], Rescan[Any]]) -> None:
+        self.model, self._open_rescan = model, open_rescan
+
+    @cached_property
+    def rescan(self) -> Rescan[F]:
+        """The rows. A plot that does not ask for them works on a loaded model too."""
+        return self._open_rescan()
+
+    def plots(self) -> dict[str, Plot]:
+        """Each kind by name, the main one first. Extend it."""
+        guide = "Each estimate over its standard error. Those beyond the dotted lines differ clearly from 0."
+        return {"coefficients": Plot("Coefficients", guide, lambda: [self._draw_coefficients])}
+
+    def fit_findings(self) -> Iterator[Finding]:
+        """How well the model fits."""
+        return iter(())
+
+    def checks(self) -> Iterator[Finding]:
+        """What was checked, and what is doubtful."""
+        return iter(())
+
+    def describe(self, estimate: float, low: float, high: float) -> str:
+        """What a coefficient means, to follow "goes with"."""
+        side = "higher" if estimate > 0 else "lower"
+        limits = f"{amount(low)} to {amount(high)}"
+        return f"{named(self.model.response)} that is {amount(abs(estimate))} {side} ({limits})"
+
+    def effect_findings(self) -> Iterator[Finding]:
+        """The clearest effects in words. A curve or an interaction is left to its plot."""
+        model, solution = self.model, self.model.solution
+        figures, names = model.estimates.figures(model.confidence), list(model.estimates.names)
+        columns = {solution.problem.names[j]: solution.problem.columns[j] for j in solution.kept}
+        tangled = {v.key for term in solution.terms if len(term.variables) > 1 for v in term.variables}
+        clear, unclear, curved = [], [], dict[str, None]()
+        for j in np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable").tolist():
+            if names[j] not in columns or np.isnan(figures["p_value"][j]):
+                continue
+            term = columns[names[j]].term
+            if len(term.pieces) > 1 or tangled & {variable.key for variable in term.variables}:
+                curved[named(term.name)] = None
+            elif figures["p_value"][j] >= 1 - model.confidence:
+                unclear.append(named(names[j]))
+            else:
+                change = f"{named(names[j])}, against the reference level," if term.categoricals else ""
+                meaning = self.describe(*(figures[name][j] for name in ("estimate", "conf_low", "conf_high")))
+                lead = f"{change or f'One more of {named(names[j])}'} goes with {meaning}."
+                clear.append(
+                    Finding(lead, f"The other predictors are held fixed; {p_is(figures['p_value'][j])}.")
+                )
+        yield from clear[:MOST_DESCRIBED]
+        if more := len(clear[MOST_DESCRIBED:]):
+            yield Finding(f"{more:,} more effects are clear.", "They are in the table of coefficients.")
+        if curved:
+            yield Finding(f"The effect of {series([*curved])} is not one number.", "Read it from the plots.")
+        if unclear:
+            yield Finding(
+                f"No effect is clear for {series(unclear)}.", "That does not show that there is none."
+            )
+
+    def findings(self) -> dict[str, list[Finding]]:
+        """All the findings, by the heading of their topic."""
+        warnings = self.model.warnings
+        return {
+            "How well the model fits": list(self.fit_findings()),
+            "What matters": list(self.effect_findings()),
+            "What to check": list(self.checks()),
+            "What was used and left out": [Finding("", note, note in warnings) for note in self.model.notes],
+        }
+
+    def residual_plot(self, label: str = "Residual", variable: str = "resid") -> Plot:
+        """A residual of every row against its prediction."""
+        predicted, residual = of_variable("Predicted", "pred"), of_variable(label, variable)
+        guide = "The residuals should form a level band. A bend suggests a missing term."
+        return Plot("Residuals", guide, lambda: [scatter("Residuals by prediction", predicted, residual)])
+
+    def figure(self, kind: str | None) -> Figure:
+        """The figure of `plot(kind)`."""
+        plots = self.plots()
+        if kind is not None and (not isinstance(kind, str) or kind not in plots):
+            raise ModelError(f"there is no plot {quoted(kind)}. The kinds are {listed(plots, len(plots))}.")
+        plot = plots[kind or next(iter(plots))]
+        if not (panels := plot.panels()):
+            raise ModelError(f"this model has nothing to show in {quoted(kind or plot.heading)}.")
+        data = self._data(panels)
+        figure, grid = canvas.grid(len(panels), plot.heading if panels[1:] else "")
+        for panel, axes in zip(panels, grid, strict=True):
+            _draw(panel, data, axes)
+        if data and data.dense:
+            layers.key(figure, grid, data)
+        return figure
+
+    def page(self, tables: Sequence[Section | None]) -> Page:
+        """The report."""
+        plots = [(plot, plot.panels()) for plot in self.plots().values() if plot.in_report]
+        data = self._data([panel for _, panels in plots for panel in panels])
+        galleries: tuple[list[Gallery], list[Gallery]] = [], []
+        for plot, panels in (pair for pair in plots if pair[1]):
+            images = [image_of(partial(_draw, panel, data)) for panel in panels]
+            galleries[isinstance(panels[0], Chart)].append(Gallery(plot.heading, plot.guide, images))
+        shading = Shading(*data.shades, layers.SHADES) if data and data.dense else None
+        return Page(
+            title=self.model.title,
+            source=self.rescan.source.name,
+            scope="The checks and plots describe new rows, which were not fitted." * self.rescan.held_out,
+            findings=self.findings(),
+            model_tables=tables,
+            model_plots=galleries[0],
+            key=PlotKey(data.rows, data.by_cases, shading) if data else None,
+            row_plots=galleries[1],
+        )
+
+    def _data(self, panels: Sequence[Drawing | Chart]) -> PlotData | None:
+        charts = [panel for panel in panels if isinstance(panel, Chart)]
+        return PlotData(self.rescan, charts) if charts else None
+
+    def _draw_coefficients(self, axes: Axes) -> None:
+        estimates = self.model.estimates
+        figures = estimates.figures(self.model.confidence)
+        order = np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable")
+        order = order[[np.isfinite(figures["t"][j]) and estimates.names[j] != INTERCEPT for j in order]]
+        canvas.entitle(axes, "Strength of evidence", "Estimate over its standard error")
+        if not len(shown := order[:MOST_DRAWN]):
+            canvas.explain(axes, "No coefficient has a test.")
+            return
+        reach = (figures["conf_high"] - figures["estimate"])[shown[0]] / figures["std_error"][shown[0]]
+        axes.barh(np.arange(len(shown)), figures["t"][shown], 0.6, color=canvas.BLUE)
+        for side in (-reach, reach):
+            axes.axvline(side, color=canvas.GREY, linewidth=0.9, linestyle=":")
+        axes.set_yticks(np.arange(len(shown)), [canvas.plain(estimates.names[j], 22) for j in shown])
+        axes.set_ylim(len(shown) - 0.4, -0.6)
+        canvas.footnote(axes, [f"The {len(shown)} clearest of {len(order):,}." * (len(order) > len(shown))])
+
+
+def scatter(title: str, x: Quantity, y: Quantity, rankings: Sequence[str] = ("residual",)) -> Chart:
+    """The chart of every row's `y` against its `x`, with their trend, on which extreme rows are ringed."""
+
+    def draw(axes: Axes, data: PlotData) -> None:
+        canvas.entitle(axes, title, x.label, y.label)
+        if np.isnan([data.ranges[x][0], data.ranges[y][0]]).any():
+            canvas.explain(axes, "Undefined on these rows.")
+            return
+        lost = layers.cloud(axes, data, x, y)
+        layers.frame(axes, data.scales[x], data.scales[y], [lost])
+        layers.trend(axes, data, x, y)
+        layers.mark(axes, data, x, y, rankings)
+
+    return Chart(title, draw, pairs=((x, y),))
+
+
+def _draw(panel: Drawing | Chart, data: Any, axes: Axes) -> None:
+    if isinstance(panel, Chart):
+        panel.draw(axes, data)
+    else:
+        panel(axes)
