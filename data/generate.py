@@ -1,6 +1,7 @@
 """Write a seeded table of any size, a block at a time: python data/generate.py big.parquet --rows 10000000
 
 y = 1 + Σ slope(j)·xj + noise, where the predictors share a factor and every second one has no effect.
+With --customers it writes the small teaching table customers.csv instead.
 """
 
 import argparse
@@ -50,6 +51,40 @@ def blocks(
         )
 
 
+def customers(rows: int = 1000, stores: int = 40, seed: int = 0) -> pl.DataFrame:
+    """An outcome of each kind. Age has a curved effect, a store's customers are alike, and region is idle."""
+    rng = np.random.default_rng(seed)
+    store, plan = rng.integers(stores, size=rows), rng.choice(3, rows, p=[0.45, 0.35, 0.2])
+    service = rng.standard_normal(stores)[store]
+    age, income = rng.integers(18, 81, rows), np.round(rng.lognormal(np.log(50), 0.35, rows), 1)
+    distance, discount = np.round(rng.gamma(3, 2, rows), 1), rng.integers(2, size=rows)
+    midlife, richer, farther = 1 - ((age - 48) / 20) ** 2, (income - 50) / 20, (distance - 6) / 3.5
+    stay = 30 * np.exp(0.35 * plan - 0.3 * farther + 0.3 * discount + 0.15 * service) * rng.weibull(1.4, rows)
+    watched = rng.uniform(12, 60, rows)
+    months = np.ceil(np.minimum(stay, watched))
+    rate = 0.3 * np.exp(0.25 * plan - 0.35 * farther + 0.1 * service) * rng.gamma(3, 1 / 3, rows)
+    liking = 0.5 * plan - 0.5 * farther + 0.6 * discount + 0.5 * service + rng.logistic(size=rows)
+    urge = -1.7 + 0.9 * midlife + 0.7 * richer + 0.9 * discount + 0.4 * plan + 0.3 * service
+    usual = 40 * np.exp(0.2 * midlife + 0.2 * richer + 0.3 * plan + 0.15 * service)
+    return pl.DataFrame(
+        {
+            "store": store + 1,
+            "region": np.array(["east", "north", "south", "west"])[store % 4],
+            "plan": np.array(["basic", "plus", "pro"])[plan],
+            "age": age,
+            "income": income,
+            "distance": distance,
+            "discount": discount,
+            "upgraded": (rng.logistic(size=rows) < urge).astype(int),
+            "visits": rng.poisson(rate * months),
+            "rating": 1 + np.digitize(liking, [-1.5, -0.3, 0.9, 2.2]),
+            "spend": np.round(rng.gamma(5, usual / 5), 2),
+            "months": months.astype(int),
+            "left": (stay <= watched).astype(int),
+        }
+    )
+
+
 def write(path: Path, rows: int, predictors: int = 20, compression: str = "zstd", **options: int) -> None:
     schema = next(blocks(0, predictors, **options)).schema
     frame = register_io_source(lambda *_: blocks(rows, predictors, **options), schema=schema)
@@ -71,4 +106,9 @@ if __name__ == "__main__":
     parser.add_argument("--gaps", action="store_true", help="add weights, and leave out 0.5%% of the values")
     parser.add_argument("--collinear", action="store_true", help="make the last predictor nearly the first")
     parser.add_argument("--seed", type=int, default=0)
-    write(**vars(parser.parse_args()))
+    parser.add_argument("--customers", action="store_true", help="write customers.csv, whose size is fixed")
+    arguments = vars(parser.parse_args())
+    if arguments.pop("customers"):
+        customers().write_csv(arguments["path"])
+    else:
+        write(**arguments)
