@@ -8,10 +8,11 @@ from typing import Any, get_args
 
 import bigreg as br
 from bigreg.cli import commands
-from bigreg.cli.flags import Verb, add_options, flag_of, model_summaries, result_classes
+from bigreg.cli.flags import Verb, add_options, flag_of, result_classes, summary_of
 from bigreg.inference.sandwich import KINDS
 from bigreg.models.least_squares.search.methods import NAMED, Criterion
 from bigreg.models.least_squares.search.subsets import SubsetCriterion
+from bigreg.models.registry import MODELS
 from bigreg.passes.rules import Missing
 
 _TYPES = {kind.__name__: kind for kind in (float, int, str, bool)}
@@ -77,7 +78,8 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     _add_survey(fit)
     _add_results(fit, lambda member: True)
 
-    for name, summary in model_summaries().items():
+    for name, module in MODELS.items():
+        summary = summary_of(name, module) if chosen in ("-h", "--help") else None
         added = choices.add_parser(name, help=summary, allow_abbrev=False)
         # Only the model that is asked for is imported.
         if name == chosen:

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import polars as pl
@@ -269,7 +270,7 @@ def _tables(result: Any) -> dict[str, Any]:
         return {str(key): _tables(member) for key, member in result.items()}
     tables = {
         "coefficients": result.coefficients.to_dicts(),
-        "stats": result.stats.to_frame().row(0, named=True),
+        "stats": asdict(result.stats),
     }
     own = ("anova", "steps") if isinstance(result, br.Fit) else dir(result)
     for name in own:

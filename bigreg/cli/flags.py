@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, Unpack, get_args, get_origin, get_type_hints
 
 Verb = Callable[..., Any]
+_METAVARS = {"case_weight": "COLUMN", "reg_weight": "COLUMN", "fit_on": "SQL"}
 _TRUTH = {"true": True, "false": False}
 
 
@@ -19,9 +22,14 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def model_summaries() -> dict[str, str]:
-    """The name of each model's verb, with a line of help."""
-    return {}
+def summary_of(verb: str, module: str) -> str:
+    """A verb's line in the list of commands. It is read from the source, as importing every model is slow."""
+    path = Path(__file__).parents[2].joinpath(*module.split("."))
+    for file in (path.with_suffix(".py"), path / "__init__.py"):
+        for node in ast.parse(file.read_bytes()).body if file.is_file() else ():
+            if isinstance(node, ast.FunctionDef) and node.name == verb and (text := ast.get_docstring(node)):
+                return text[0].lower() + text[1:].partition("\n")[0].removesuffix(".").replace("%", "%%")
+    return f"run br.{verb}"
 
 
 def result_classes(verb: Verb) -> list[type]:
@@ -40,6 +48,7 @@ def add_options(group: argparse._ActionsContainer, verb: Verb, names: Iterable[s
     explained = dict(re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", inspect.getdoc(verb) or "", re.MULTILINE))
     for name in names:
         default, settings = parameters[name].default, _settings(_choices(hints[name]))
+        settings |= {"metavar": _METAVARS[name]} if name in _METAVARS else {}
         words = explained.get(name, "").split()
         if default not in (None, inspect.Parameter.empty):
             words.append(f"(default: {default})")

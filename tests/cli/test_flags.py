@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal, Unpack
@@ -12,8 +14,9 @@ import pytest
 import bigreg as br
 from bigreg.cli import main
 from bigreg.cli.arguments import add_verb
+from bigreg.models.registry import MODELS
 from bigreg.passes.options import RowOptions, verb
-from tests.support import assert_same, sample
+from tests.support import ROOT, assert_same, sample
 
 DATA = sample().with_columns(firm=pl.int_range(pl.len()) % 40, year=pl.int_range(pl.len()) // 5)
 FIT = ["fit", "d.parquet", "y ~ a + b + c + h"]
@@ -134,3 +137,49 @@ def test_a_verb_s_options_become_flags(flags, expected):
     } | expected
     text = " ".join(command.format_help().split())
     assert "100% times tau of the rows below it. (default: 0.5)" in text
+
+
+def test_a_model_s_command_fits_saves_and_predicts(run):
+    flags = [
+        "--family",
+        "binomial",
+        "--event",
+        "u",
+        "--link",
+        "probit",
+        "--cluster",
+        "firm",
+        "--cache",
+        "false",
+    ]
+    files = ["--save", "m.json", "--residuals", "r.parquet", "--report", "r.html"]
+    expected = br.glm(DATA, "h ~ a + g", family="binomial", event="u", link="probit").robust_errors(
+        cluster="firm"
+    )
+    found = json.loads(run("glm", "d.parquet", "h ~ a + g", *flags, *files, "--json"))
+    assert_same(pl.DataFrame(found["coefficients"]), expected.coefficients)
+    assert found["stats"]["deviance"] == pytest.approx(expected.stats.deviance)
+    assert_same(pl.read_parquet("r.parquet"), expected.augment().collect())
+    assert run("fit", "m.json") == f"{expected}\n"
+    run("predict", "m.json", "d.parquet", "-o", "p.parquet")
+    assert_same(pl.read_parquet("p.parquet"), expected.predict(DATA).collect())
+    run("report", "m.json", "d.parquet", "--fitted", "-o", "again.html")
+    assert "Probit" in Path("again.html").read_text(encoding="utf-8")
+    assert "event= is --event" in run("glm", "d.parquet", "cw ~ a", "--family", "binomial", status=1)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_has_a_command_with_its_options(run, name):
+    assert getattr(br, name).__doc__[1:15] in run("--help")
+    text = run(name, "--help")
+    assert [flag for flag in ("--case-weight", "--json", "--save") if flag not in text] == []
+
+
+def test_help_and_fit_import_no_other_model():
+    code = (
+        "import contextlib, sys; from bigreg.cli import main; from bigreg.models.registry import MODELS\n"
+        "with contextlib.suppress(SystemExit): main(['--help'])\n"
+        "assert main(['fit', 'data/trees.csv', 'volume ~ girth']) == 0\n"
+        "assert not sys.modules.keys() & {*MODELS.values(), 'bigreg.models.common'}"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True)
