@@ -28,7 +28,7 @@ from bigreg.report.suffix import require_html_name
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
 from bigreg.scoring.rescan import Rescan
-from bigreg.scoring.robust import Cluster, sandwich
+from bigreg.scoring.robust import Cluster, Corrections, sandwich
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 
@@ -228,9 +228,11 @@ class Fit(Result[LeastSquaresFit]):
         if (solution := self._model.solution).is_survey:
             raise ModelError("robust_errors would lose the survey design, whose errors are already robust.")
         rescan = Rescan.of(self._model, source, held_out, storage_options)
-        model = self._model.with_errors(
-            sandwich(rescan, solution.basis, solution.df_residual, kind, cluster, lags)
+        corrections = Corrections(reported=solution.estimates.uncentred)
+        errors = sandwich(
+            rescan, solution.basis, solution.df_residual, kind, cluster, lags, corrections=corrections
         )
+        model = self._model.with_errors(errors)
         for message in remarks.robust_warnings(model.solution):
             warn(message)
         return Fit(model)

@@ -91,14 +91,10 @@ class Entry:
         if self.is_least_squares:
             return ()
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
-        named = {
-            name: value for name, value in options.items() if isinstance(value, str | bool) or name == "power"
-        }
-        return (
-            type(self.model),
-            self.title,
-            {name: named[name] for name in named.keys() - {"formula", "method"}},
-        )
+        named = {name: value for name, value in options.items() if isinstance(value, str | bool)}
+        # Tweedie's power is chosen, where the negative binomial's θ is estimated.
+        power = options.get("parameter") if math.isnan(self.stat("theta")) else None
+        return type(self.model), self.title, power, named | {"formula": None, "method": None}
 
     @property
     def variances(self) -> set[tuple[Any, ...]]:

@@ -37,7 +37,7 @@ Cluster = str | pl.Expr | Sequence[str | pl.Expr] | None
 
 @dataclass(frozen=True)
 class Corrections:
-    """Where a model's sandwich departs from that of least squares."""
+    """What a sandwich must know of a model, beside its scores and its information."""
 
     z: bool = False
     """Whether its statistics are z, so that errors which are not clustered keep infinite df."""
@@ -50,6 +50,9 @@ class Corrections:
 
     cases: float | None = None
     """n, if it is not the number of cases in the model's moments."""
+
+    reported: Callable[[Floats], Floats] = np.asarray
+    """Turns a root of the covariance into that of the coefficients that users see, for a two-way repair."""
 
 
 USUAL = Corrections()
@@ -144,10 +147,8 @@ def _clustered(
     correction = count / (count - 1) * (cases - 1) / df if corrections.small_sample else 1
     if len(by) == 1:
         return clustered(by[0].name, bread, factor, count, correction)
-    estimates = getattr(rescan.model, "estimates", None)
-    reported = estimates.uncentred if estimates and len(estimates.theta) == len(bread) else np.asarray
     named = [(variable.name, count) for variable, count in zip(by, counts, strict=True)]
-    return twice_clustered(named, bread, factor, shared, correction, reported)
+    return twice_clustered(named, bread, factor, shared, correction, corrections.reported)
 
 
 @dataclass(frozen=True)

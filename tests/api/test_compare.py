@@ -3,7 +3,9 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 from statsmodels.stats.anova import anova_lm
 
 import bigreg as br
@@ -68,6 +70,12 @@ def test_groups_have_the_log_likelihood_too():
     ("smaller", "larger", "nested"),
     [
         ("a + I(a^2)", "poly(a, 3, raw=True)", True),
+        ("a", "ns(a, 3)", True),
+        ("poly(a, 2)", "bs(a, 5)", True),
+        ("poly(a, 2)", "poly(a, 3)", True),
+        ("ns(a, 3)", "ns(a, 4)", False),
+        ("a:g", "ns(a, 3):g", False),
+        ("a + offset(b)", "a + c", False),
         ("log(dose + 1)", "C(dose)", True),
         ("1", "g - 1", True),
         ("a", "a:g", True),
@@ -100,6 +108,41 @@ def test_invalid_tests_are_left_out_with_a_note(other, cause):
     assert result.tests.shape == (0, 7)
     assert cause in result.notes[0]
     assert result.notes[0].split()[-1] in str(result)
+
+
+COUNTS = DATA.with_columns(y=pl.col("y").abs().round() + 1)
+
+
+def test_generalised_models_are_tested_by_likelihood_ratio_or_by_f():
+    rows = COUNTS.to_pandas()
+    small, large = (smf.glm(f, rows, family=sm.families.Poisson()).fit() for f in FORMULAS[:2])
+    ours = br.compare(*(br.glm(COUNTS, formula, family="poisson") for formula in FORMULAS[:2]))
+    gain = small.deviance - large.deviance
+    assert ours.tests.row(0)[2:] == pytest.approx(("likelihood_ratio", gain, 2, None, stats.chi2.sf(gain, 2)))
+    np.testing.assert_allclose(ours.stats["aic"], [small.aic, large.aic])
+    quasi = br.compare(*(br.glm(COUNTS, f, family="poisson", dispersion="pearson") for f in FORMULAS[:2]))
+    assert quasi.tests.row(0)[2:6] == pytest.approx(("F", gain / 2 / (large.pearson_chi2 / 116), 2, 116))
+
+
+def test_kinds_of_model_stand_side_by_side_on_one_scale():
+    mixed = br.compare(
+        br.fit(COUNTS, "y ~ a"), br.glm(COUNTS, "y ~ a"), br.glm(COUNTS, "g ~ a", family="multinomial")
+    )
+    assert mixed.stats["aic"][0] == pytest.approx(mixed.stats["aic"][1])
+    assert "q:a" in mixed.to_latex()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"family": "poisson"}, {"family": "negative_binomial"}),
+        ({"family": "poisson"}, {"family": "poisson", "link": "sqrt"}),
+        ({"family": "tweedie", "power": 1.2}, {"family": "tweedie", "power": 1.5}),
+    ],
+)
+def test_other_families_are_not_tested(first, second):
+    result = br.compare(br.glm(COUNTS, "y ~ a", **first), br.glm(COUNTS, "y ~ a + b", **second))
+    assert (result.tests.height, "different families" in result.notes[0]) == (0, True)
 
 
 def test_names_are_escaped_in_every_form():

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
-from bigreg.errors import warn
+from bigreg.errors import ModelError, warn
 from bigreg.models.common.fitted import Fitted
 from bigreg.models.common.saving import dump_fitted
 from bigreg.models.least_squares.effects import hypotheses
 from bigreg.models.result import Result
-from bigreg.numerics.arrays import figures, table
+from bigreg.numerics.arrays import Floats, figures, table
+from bigreg.passes.survey import Survey
 from bigreg.report.document import Field, Lines, Section, Summary, count
 from bigreg.report.sections import estimates_table, figures_line, notes_section
 from bigreg.report.suffix import require_html_name
 from bigreg.saving.archive import write_archive
 from bigreg.saving.moments import dump_moments
 from bigreg.scoring.rescan import Rescan
-from bigreg.scoring.robust import sandwich
+from bigreg.scoring.robust import Cluster, sandwich
+from bigreg.scoring.survey import survey_covariance
 from bigreg.sources.paths import PathLike
 from bigreg.sources.storage import StorageOptions
 
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 F = TypeVar("F", bound=Fitted, covariant=True)
+G = TypeVar("G", bound=Fitted)
 
 
 class ModelResult(Result[F]):
@@ -104,6 +108,16 @@ class ModelResult(Result[F]):
         ]
 
 
+def surveyed(model: G, survey: Survey | None) -> G:
+    """The model with the errors of its survey's design, if any. Plan it with `with_survey`."""
+    if survey is None:
+        return model
+    robust = survey_covariance(Rescan.of(model, None, None), model.basis, survey)
+    # Sampling weights give no likelihood, and so no AIC.
+    lost: dict[str, Any] = {field.name: math.nan for field in fields(model) if field.name == "log_likelihood"}
+    return replace(model, robust=robust, passes=model.passes + 2, **lost)
+
+
 def result_of(kind: type[ModelResult[Any]], model: Fitted) -> Any:
     """The public result of a model that has just been fitted, after its warnings."""
     for message in model.warnings:
@@ -148,7 +162,7 @@ class WithRobustErrors(ModelResult[F]):
         self,
         kind: str = "HC1",
         *,
-        cluster: Any = None,
+        cluster: Cluster = None,
         lags: int | None = None,
         source: Any = None,
         held_out: bool | None = None,
@@ -165,8 +179,15 @@ class WithRobustErrors(ModelResult[F]):
             storage_options: The keys and the endpoint for s3:// paths.
         """
         model = self._model
+        if model.robust and model.robust.is_survey:
+            raise ModelError("robust_errors would lose the survey design, whose errors are already robust.")
+
+        def reported(root: Floats) -> Floats:
+            shown = model.named(model.theta, root, None)
+            return shown.uncentred(shown.root)
+
         rescan = Rescan.of(model, source, held_out, storage_options)
-        df, corrections = model.df_residual, model.corrections
+        df, corrections = model.df_residual, replace(model.corrections, reported=reported)
         robust = sandwich(rescan, model.basis, df, kind, cluster, lags, corrections=corrections)
         for message in robust.warnings:
             warn(message)

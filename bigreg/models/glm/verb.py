@@ -11,13 +11,14 @@ from bigreg.formula.design import Level
 from bigreg.formula.expressions import dtype_of, is_text
 from bigreg.formula.nodes import leaves
 from bigreg.models.common.observations import observed, plan_for
-from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of
+from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of, surveyed
 from bigreg.models.glm.fitting import GlmFitter
 from bigreg.models.glm.request import GlmRequest
 from bigreg.models.glm.state import GlmState, MultinomialState, OrdinalState
 from bigreg.options import require_confidence
 from bigreg.passes.options import IterationOptions, verb
 from bigreg.passes.plan import Plan
+from bigreg.passes.survey import Survey, with_survey
 
 
 class GlmFit(LinearResult[GlmState], WithRatios[GlmState], WithRobustErrors[GlmState]):
@@ -57,6 +58,7 @@ def glm(
     dispersion: str | None = None,
     firth: bool = False,
     confidence: float = 0.95,
+    survey: Survey | None = None,
     **options: Unpack[IterationOptions],
 ) -> GlmFit:
     """Fit a generalised linear model, such as a logistic or a Poisson regression.
@@ -73,6 +75,7 @@ def glm(
         dispersion: "pearson" estimates it for a binomial or Poisson response, which is quasi-likelihood.
         firth: Whether to use Firth's penalty, which keeps a binomial model's estimates finite.
         confidence: The level of every confidence limit.
+        survey: The design of a complex sample, as `br.Survey(...)`. Its standard errors take two more passes.
 
     Returns:
         A `Result` that also has `ratios`, `effects`, `robust_errors`, `margins`, `plot`, `report` and `save`.
@@ -85,13 +88,13 @@ def glm(
     """
     request = GlmRequest.of(family, link, event, power, dispersion, firth)
     require_confidence(confidence)
-    plan = plan_for("br.glm", source, formula, options, request.parser)
+    plan = plan_for("br.glm", source, formula, with_survey(options, survey), request.parser)
     if family == "ordinal":
         _check_ordinal(plan)
     with observed(plan, options, *request.requirements(plan)) as data:
         shown = formula or plan.design.formula()
         model = GlmFitter(data, request).fit(data.solution, formula=shown, confidence=confidence)
-    return result_of(GlmFit, model)
+    return result_of(GlmFit, surveyed(model, survey))
 
 
 def _check_ordinal(plan: Plan) -> None:
