@@ -53,7 +53,7 @@ class Estimates:
     """The covariance of θ is its product with its transpose."""
 
     df: float
-    """Of the t and F distributions."""
+    """Of the t and F distributions, unless there are `swings`. `df_of` is right in either case."""
 
     missing: Sequence[int] = ()
     """The positions among `names` of those that have no estimate, and so no element of θ."""
@@ -75,6 +75,15 @@ class Estimates:
 
     unbounded: Floats | None = None
     """Columns that span the directions in which θ ran off to infinity. What depends on them is undefined."""
+
+    swings: Floats | None = None
+    """For Satterthwaite's df: matrices S, such that root·S·rootᵀ are the covariance's independent errors."""
+
+    def df_of(self, rows: Floats) -> Floats:
+        """The degrees of freedom of the t statistic of each row's product with θ."""
+        if self.swings is None:
+            return np.full(len(rows), self.df)
+        return _satterthwaite(rows @ self.root, self.swings)
 
     def runs_off(self, rows: Floats) -> Mask:
         """Which rows have a product with θ that has no finite value."""
@@ -132,10 +141,15 @@ class Estimates:
 
     def figures(self, confidence: float) -> dict[str, Floats]:
         """The columns of `limits` for each name."""
-        return {
-            name: self.padded(own)
-            for name, own in limits(self.values, self.errors, self.df, confidence).items()
-        }
+        own = self._limits(self.values, self.errors, self.uncentred(self.root), confidence)
+        return {name: self.padded(column) for name, column in own.items()}
+
+    def _limits(self, values: Floats, errors: Floats, roots: Floats, confidence: float) -> dict[str, Floats]:
+        """Degrees of freedom that differ from row to row are a further column, `df`."""
+        if self.swings is None:
+            return limits(values, errors, self.df, confidence)
+        df = _satterthwaite(roots, self.swings)
+        return limits(values, errors, df, confidence) | {"df": df}
 
     def errors_of(self, rows: Floats) -> Floats:
         """The standard error of each row's product with θ. For gradients, that is the delta method."""
@@ -147,7 +161,8 @@ class Estimates:
         floor = None if self.floor is None else rows @ self.floor
         f = wald(rows @ self.theta + constants, rows @ self.root, floor) / max(len(rows), 1)
         f = math.nan if self.runs_off(rows).any() else f
-        return WaldTest(len(rows), self.df, f, float(f_tail(f, len(rows), self.df)))
+        df = self.df if self.swings is None or math.isnan(f) else _joint_df(rows @ self.root, self.swings)
+        return WaldTest(len(rows), df, f, float(f_tail(f, len(rows), df)))
 
     def wald_of(self, positions: Sequence[int]) -> WaldTest:
         """The test that these elements of θ are all 0."""
@@ -163,7 +178,7 @@ class Estimates:
         value = np.where(self.runs_off(row), np.nan, row @ self.theta + constant)
         if self.refined and not is_constant_form(form):
             value[0] = value_of(written, self.refined.fractions())
-        return limits(value, self.errors_of(row), self.df, confidence)
+        return self._limits(value, self.errors_of(row), row @ self.root, confidence)
 
     def hypothesis(self, text: str) -> tuple[Floats, Floats]:
         """Independent rows L and constants c, such that equations like "a = 0, b = c" say Lθ + c = 0."""
@@ -222,6 +237,24 @@ class Estimates:
 def _errors(root: Floats, floor: Floats | None) -> Floats:
     errors = np.linalg.norm(root, axis=1)
     return errors if floor is None else np.where(errors < np.linalg.norm(floor, axis=1), np.nan, errors)
+
+
+def _satterthwaite(roots: Floats, swings: Floats) -> Floats:
+    """2v²/var(v), for the variance v that is the squared norm of each row."""
+    with np.errstate(all="ignore"):
+        units = roots / np.linalg.norm(roots, axis=1, keepdims=True)
+        return 2 / np.square(((units @ swings) * units).sum(axis=2)).sum(axis=0)
+
+
+def _joint_df(roots: Floats, swings: Floats) -> float:
+    """Fai and Cornelius's df for F, which pool those of uncorrelated t statistics.
+
+    Those are the principal axes of the swings, so the df do not depend on how the hypothesis is written.
+    """
+    basis = np.linalg.qr(roots.T)[0]
+    own = basis.T @ swings @ basis
+    each = _satterthwaite(np.linalg.eigh((own @ own).sum(axis=0))[1].T, own)
+    return float(each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2)))
 
 
 def wald(gaps: Floats, root: Floats, floor: Floats | float | None = None) -> float:

@@ -186,7 +186,7 @@ class Result(Printable, Generic[M]):
     def _with_df(self, figures: dict[str, Floats]) -> dict[str, Floats]:
         estimate, error, statistic, *_ = figures.values()
         leading = {"estimate": estimate, "std_error": error, "statistic": statistic}
-        leading["df"] = np.where(np.isnan(estimate), np.nan, self._model.estimates.df)
+        leading["df"] = np.where(np.isnan(estimate), np.nan, figures.get("df", self._model.estimates.df))
         return leading | {name: figures[name] for name in ("p_value", "conf_low", "conf_high")}
 
 
