@@ -78,10 +78,11 @@ _HELP = {
 }
 
 
-def verb(shared: Any = Options) -> Callable[[F], F]:
+def verb(shared: Any = Options, **defaults: Any) -> Callable[[F], F]:
     """Mark a public verb whose `**options` are those of `shared`.
 
     Its signature then lists them, its docstring explains them after "Args:", and others are refused.
+    `defaults` are shown in place of the usual ones.
     """
 
     def decorate(function: F) -> F:
@@ -94,7 +95,7 @@ def verb(shared: Any = Options) -> Callable[[F], F]:
         }
         added = [
             inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS.get(name), annotation=kind
+                name, inspect.Parameter.KEYWORD_ONLY, default=(DEFAULTS | defaults).get(name), annotation=kind
             )
             for name, kind in kinds.items()
         ]

@@ -33,18 +33,18 @@ def read_present_level(data: Any) -> Any:
     return None if data is None else as_level(read_level(data))
 
 
-def _dump_node(node: Node) -> dict[str, Any]:
+def dump_node(node: Node) -> dict[str, Any]:
     if isinstance(node, Learnt):
         return {
             "learnt": node.function,
-            "of": _dump_node(node.arguments[0]),
+            "of": dump_node(node.arguments[0]),
             "size": node.size,
             "state": [dump_level(number) for number in node.state],
             "position": node.column,
             "stated": node.stated,
         }
     if isinstance(node, Call):
-        return {"call": node.function, "arguments": [_dump_node(argument) for argument in node.arguments]}
+        return {"call": node.function, "arguments": [dump_node(argument) for argument in node.arguments]}
     if isinstance(node, Number):
         return {"number": node.value}
     if isinstance(node, Reading):
@@ -53,11 +53,11 @@ def _dump_node(node: Node) -> dict[str, Any]:
     return {"column": node.name}
 
 
-def _read_node(data: dict[str, Any]) -> Node:
+def read_node(data: dict[str, Any]) -> Node:
     if "call" in data:
-        return Call(data["call"], tuple(map(_read_node, data["arguments"])))
+        return Call(data["call"], tuple(map(read_node, data["arguments"])))
     if "learnt" in data:
-        arguments, state = (_read_node(data["of"]),), tuple(map(read_level, data["state"]))
+        arguments, state = (read_node(data["of"]),), tuple(map(read_level, data["state"]))
         return Learnt(data["learnt"], arguments, data["size"], state, data["position"], data["stated"])
     if "read" in data:
         return Reading(data["read"], data["from"], data["text"])
@@ -67,13 +67,13 @@ def _read_node(data: dict[str, Any]) -> Node:
 def dump_variable(variable: Variable) -> dict[str, Any]:
     """A variable as plain data. One that holds a Polars expression is refused."""
     require_expressible([variable], "a saved file")
-    nodes = [_dump_node(node) for node in variable.nodes]
+    nodes = [dump_node(node) for node in variable.nodes]
     return {"name": variable.name, "categorical": variable.categorical, "values": nodes}
 
 
 def read_variable(data: dict[str, Any]) -> Variable:
     """The variable that `dump_variable` wrote."""
-    return Variable(data["name"], tuple(map(_read_node, data["values"])), data["categorical"])
+    return Variable(data["name"], tuple(map(read_node, data["values"])), data["categorical"])
 
 
 def dump_terms(terms: Iterable[Term], design: Design) -> list[int]:

@@ -176,8 +176,14 @@ class Presentation(Generic[F]):
         canvas.footnote(axes, [f"The {len(shown)} clearest of {len(order):,}." * (len(order) > len(shown))])
 
 
-def scatter(title: str, x: Quantity, y: Quantity, rankings: Sequence[str] = ("residual",)) -> Chart:
-    """The chart of every row's `y` against its `x`, with their trend, on which extreme rows are ringed."""
+def scatter(
+    title: str,
+    x: Quantity,
+    y: Quantity,
+    rankings: Sequence[str] = ("residual",),
+    line: Callable[[Axes, PlotData, Quantity, Quantity], None] = layers.trend,
+) -> Chart:
+    """The chart of every row's `y` against its `x`, with a `line`, on which extreme rows are ringed."""
 
     def draw(axes: Axes, data: PlotData) -> None:
         canvas.entitle(axes, title, x.label, y.label)
@@ -186,7 +192,7 @@ def scatter(title: str, x: Quantity, y: Quantity, rankings: Sequence[str] = ("re
             return
         lost = layers.cloud(axes, data, x, y)
         layers.frame(axes, data.scales[x], data.scales[y], [lost])
-        layers.trend(axes, data, x, y)
+        line(axes, data, x, y)
         layers.mark(axes, data, x, y, rankings)
 
     return Chart(title, draw, pairs=((x, y),))
