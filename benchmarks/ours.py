@@ -29,6 +29,10 @@ def stepwise(path: str) -> None:
     _fitted(path, method="stepwise").summary()
 
 
+def splines(path: str) -> None:
+    br.fit(path, "y ~ . - x1 - x2 - x3 + ns(x1, 4) + ns(x2, 4) + ns(x3, 4)").summary()
+
+
 def write(path: str) -> None:
     with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
         _fitted(path).write(f"{folder}/residuals.parquet", variables=ALL_BUT_BETAS)

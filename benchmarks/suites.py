@@ -65,6 +65,11 @@ SUITES = {
     "diagnose": Suite(
         "10M × 20, second pass", "main.parquet", {"baseline": "baselines.baseline"} | _SECOND_PASS
     ),
+    "splines": Suite(
+        "10M × 20, three of them as ns(x, 4)",
+        "main.parquet",
+        {"baseline": "baselines.baseline", "bigreg": "ours.splines"},
+    ),
     "start": Suite(
         "500 × 5, CSV", "tiny.csv", {"importing Polars and NumPy": "baselines.imports", "bigreg": "ours.fit"}
     ),
