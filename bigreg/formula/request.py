@@ -191,7 +191,11 @@ def _formula(
     request: Request, scope: Scope, schema: pl.Schema, reserved: Collection[str], whole: Design | None = None
 ) -> Formula:
     if request.formula is not None:
-        return request.parser(request.formula, scope).formula()
+        formula = request.parser(request.formula, scope).formula()
+        if not (named := [*formula.roles.values(), *formula.keys.values()]):
+            return formula
+        # A dot leaves out the columns of an offset or a key even where it stands before them.
+        return request.parser(request.formula, replace(scope, others=scope.terms_beside(named))).formula()
     if request.y is not None:
         chosen = variables_of(request.y, "y=", scope, schema, reserved)
         responses = [request.parser.as_response(variable) for variable in chosen]

@@ -53,7 +53,9 @@ def learn(origin: Origin, source: Source, reader: RowReader, grouped: bool) -> L
     counts = found["counts"] if found else Counts()
     _require_another_pass(source, terms)
     for term, name in terms.items():
-        _require_values(term, name, found and found.get(_key(term)), counts)
+        if not counts.used or _key(term) not in found:
+            raise _no_rows(name, replace(scan, read=arguments.probe.read), arguments.probe)
+        _require_values(term, name, found[_key(term)])
 
     passes, inner_knots = 1, {}
     if shares:
@@ -150,8 +152,8 @@ class _Arguments:
         ]
         keys = {name: key for name, key in design.keys.items() if not unlearnt_in(*key.nodes)}
         probe = replace(_design_of(stand_ins), keys=keys)
-        self._probe = RowReader(probe, replace(rules, folds=None), whole.condition)
-        self.columns = self._probe.columns
+        self.probe = RowReader(probe, replace(rules, folds=None), whole.condition)
+        self.columns = self.probe.columns
         self._needs: dict[str, tuple[int, int]] = {}
         for term in terms:
             enough, degree = self._needs.get(_key(term), (0, 0))
@@ -159,8 +161,8 @@ class _Arguments:
             self._needs[_key(term)] = max(enough, term.size + 1), max(degree, wanted)
 
     def read(self, batch: pl.DataFrame, start: int) -> Rows:
-        rows = self._probe.read(batch, start)
-        keep, _ = self._probe.mask(rows, np.flatnonzero([np.isnan(values.min()) for values in rows.products]))
+        rows = self.probe.read(batch, start)
+        keep, _ = self.probe.mask(rows, np.flatnonzero([np.isnan(values.min()) for values in rows.products]))
         own = pl.DataFrame([batch.get_column(name) for name in self.reader.columns])
         return self.reader.read(own, start)._replace(chosen=keep)
 
@@ -225,12 +227,15 @@ def _require_another_pass(source: Source, terms: Mapping[Learnt, str]) -> None:
         ) from None
 
 
-def _require_values(term: Learnt, name: str, spread: _Spread | None, counts: Counts) -> None:
-    if not spread:
-        raise DataError(
-            f"{quoted(name)} has no row to learn from: of {counts.read:,} read, none is fitted and has a "
-            "value. Look for a column that is always missing, and at fit_on= and the weights."
-        )
+def _no_rows(name: str, scan: Scan[Rows], probe: RowReader) -> DataError:
+    counts = scan.reduce(Sum(lambda rows: probe.mask(rows, np.arange(len(rows.products)))[1]))[0] or Counts()
+    causes = {"outside fit_on": counts.held_out, "without weight": counts.weightless}
+    causes |= {f"missing {quoted(variable)}": count for variable, count in counts.missing.items()}
+    told = "".join(f", {count:,} {cause}" for cause, count in causes.items() if count)
+    return DataError(f"{quoted(name)} has no row to learn from: {counts.read:,} read{told}.")
+
+
+def _require_values(term: Learnt, name: str, spread: _Spread) -> None:
     least = {"center": 1, "cut": 2}.get(term.function, term.size + 1)
     if len(spread.distinct) < least:
         raise DataError(

@@ -274,7 +274,7 @@ def test_a_knot_on_the_boundary_moves_inside():
         ("cut(a, [1, 1, 2])", "must differ"),
         ("ns(scale(a), 3)", "inside another"),
         ("log(ns(a, 3))", "whole term"),
-        ("ns(nothing, 3)", "no row to learn from"),
+        ("ns(a, 3) + nothing", 'no row to learn from: 300 read, 300 missing "nothing"'),
     ],
 )
 def test_mistakes_are_named(right, cause):
@@ -286,3 +286,13 @@ def test_a_stream_cannot_be_read_twice():
     table = rows().to_arrow()
     with pytest.raises(br.DataError, match=r"only once.*knots="):
         br.fit(pa.RecordBatchReader.from_batches(table.schema, table.to_batches()), "y ~ ns(a, 3)")
+
+
+def test_an_iterated_model_learns_too():
+    data = rows()
+    a = data["a"].to_numpy()
+    basis = CubicSpline(np.quantile(a, np.linspace(0, 1, 4)), np.eye(4), bc_type="natural")(a)
+    laid_out = data.with_columns(s1=basis[:, 1], s2=basis[:, 2], s3=basis[:, 3], high=pl.col("b") > 0)
+    ours = br.glm(data, "I(b > 0) ~ ns(a, 3) + offset(c)", family="binomial")
+    theirs = br.glm(laid_out, "high ~ s1 + s2 + s3 + offset(c)", family="binomial")
+    np.testing.assert_allclose(predicted(ours, data), predicted(theirs, laid_out), atol=1e-7)

@@ -62,6 +62,11 @@ def test_other_verbs_refuse_an_offset(verb):
         verb(DATA, FORMULA)
 
 
+@pytest.mark.parametrize("right", [". + offset(z)", "offset(z) + ."])
+def test_a_dot_leaves_out_the_offset(right):
+    assert br.fit(DATA["y", "a", "z"], f"y ~ {right}").coefficients["term"].to_list() == ["Intercept", "a"]
+
+
 def test_an_offset_is_never_dropped_in_silence():
     with pytest.raises(br.FormulaError, match="have an offset"):
         br.lasso(br.accumulate(DATA, FORMULA))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigreg.design.block import Basis
+from bigreg.design.columns import Coded
+from bigreg.formula.nodes import Learnt
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.report.importance import deviations, ranked_slopes
 from bigreg.numerics.arrays import Floats
@@ -46,15 +48,19 @@ def _sums_of_squares(basis: Basis, positions: list[int], units: Floats, variable
     )
 
 
+def _is_straight(column: Coded) -> bool:
+    """The square of a dummy says nothing, and nor does that of one column of a spline."""
+    nodes = (variable.nodes[0] for variable in column.term.variables)
+    return not column.column_key.levels and not any(isinstance(n, Learnt) and n.size > 1 for n in nodes)
+
+
 class Curvature:
     """Tests the square of each of the most important numeric terms as an addition to the model."""
 
     def __init__(self, rescan: Rescan[LeastSquaresFit]) -> None:
         self._solution = solution = rescan.model.solution
         problem = solution.problem
-        numeric = [
-            j for j in ranked_slopes(solution) if not problem.columns[solution.kept[j]].column_key.levels
-        ]
+        numeric = [j for j in ranked_slopes(solution) if _is_straight(problem.columns[solution.kept[j]])]
         # Only then are the residuals orthogonal to the predictors, as the test takes them to be.
         testable = not rescan.held_out and not problem.moments.totals.pairs and solution.df_residual > 1
         self._slopes = numeric[:MOST_TRIED] if testable and solution.sse and not solution.restrictions else []
