@@ -6,8 +6,40 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from bigreg.numerics.arrays import Floats, Indices
+from bigreg.formula.expressions import is_text
+from bigreg.numerics.arrays import Floats, Indices, Mask
+
+_INTEGERS = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64)
+
+
+def keys_of(series: pl.Series) -> tuple[Indices, Mask]:
+    """The 64-bit key of each value, and which values are not missing. That of a text is a hash."""
+    if series.dtype.is_float() or series.dtype == pl.Null:
+        numbers = series.cast(pl.Float64).to_numpy()
+        whole = (np.abs(numbers) < 2**51) & (numbers == np.rint(numbers))
+        keys = np.where(whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64))
+        return keys, ~np.isnan(numbers)
+    present = series.is_not_null().to_numpy()
+    # The codes of a Categorical may differ from batch to batch.
+    series = series.cast(pl.String) if is_text(series.dtype) else series.to_physical()
+    if series.dtype in _INTEGERS:
+        return series.fill_null(0).to_numpy().astype(np.int64, copy=False), present
+    return series.hash().to_numpy().view(np.int64), present
+
+
+def crossed(first: Indices, second: Indices) -> Indices:
+    """The key of each pair of keys. They are spread evenly over the 64-bit integers."""
+    return _mixed(_mixed(first.view(np.uint64)) + second.view(np.uint64)).view(np.int64)
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    """A step of SplitMix64."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(31))
 
 
 class KeyedSums:

@@ -16,11 +16,10 @@ from bigreg.design.block import Packing
 from bigreg.design.values import series_of
 from bigreg.errors import DataError, quoted
 from bigreg.formula.design import Variable
-from bigreg.formula.expressions import is_text
 from bigreg.formula.nodes import Column, Native
 from bigreg.inference.sandwich import factor_of_rows
 from bigreg.numerics.arrays import Floats, Indices, Mask
-from bigreg.passes.keyed import IntegerKeyedSums
+from bigreg.passes.keyed import IntegerKeyedSums, crossed, keys_of
 from bigreg.passes.scan import Scan
 from bigreg.scoring.scores import Scores
 from bigreg.scoring.variables import RowVariables
@@ -29,7 +28,6 @@ CELL_VALUES = 12_000_000
 """How many sums a thread keeps for cells, which may be as many as the rows. More cells take more passes."""
 
 LEAST_KEY, GREATEST_KEY = -(2**63), 2**63 - 1
-_INTEGERS = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64)
 
 Keys = Callable[[RowVariables], tuple[Indices, Mask]]
 """Gives each row's key, and which rows have one."""
@@ -42,40 +40,12 @@ def values_of(variable: Variable, batch: pl.DataFrame) -> pl.Series:
     return series_of(node, batch)
 
 
-def keys_of(series: pl.Series) -> tuple[Indices, Mask]:
-    """The key of each value, and which values are not missing."""
-    if series.dtype.is_float() or series.dtype == pl.Null:
-        numbers = series.cast(pl.Float64).to_numpy()
-        whole = (np.abs(numbers) < 2**51) & (numbers == np.rint(numbers))
-        keys = np.where(whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64))
-        return keys, ~np.isnan(numbers)
-    present = series.is_not_null().to_numpy()
-    # The codes of a Categorical may differ from batch to batch.
-    series = series.cast(pl.String) if is_text(series.dtype) else series.to_physical()
-    if series.dtype in _INTEGERS:
-        return series.fill_null(0).to_numpy().astype(np.int64, copy=False), present
-    return series.hash().to_numpy().view(np.int64), present
-
-
 def fitted_keys(variable: Variable, role: str, variables: RowVariables) -> tuple[Indices, Mask]:
     """The keys of a variable that every fitted row must have."""
     keys, present = keys_of(values_of(variable, variables.batch))
     if (variables.fitted & ~present).any():
         raise DataError(f"the {role} column {quoted(variable.name)} is missing on a fitted row.")
     return keys, present
-
-
-def crossed(first: Indices, second: Indices) -> Indices:
-    """The key of each pair of keys. They are spread evenly over the 64-bit integers."""
-    return _mixed(_mixed(first.view(np.uint64)) + second.view(np.uint64)).view(np.int64)
-
-
-def _mixed(bits: np.ndarray) -> np.ndarray:
-    """A step of SplitMix64."""
-    bits = bits + np.uint64(0x9E3779B97F4A7C15)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
-    return bits ^ (bits >> np.uint64(31))
 
 
 def distinct(keys: Indices) -> tuple[Indices, Indices]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
+import polars as pl
 
 from bigreg.design.coding import Coding
 from bigreg.errors import ModelError, quoted
@@ -18,7 +19,7 @@ from bigreg.numerics.arrays import Floats
 from bigreg.scoring.predictor import Computed, Linear, Output
 from bigreg.scoring.rescan import Scorable
 from bigreg.sql.compiler import Compiler, Sql, Value, joined, present, sql, when
-from bigreg.sql.dialects import Dialect
+from bigreg.sql.dialects import Dialect, TableName
 
 _FINITE = "CASE WHEN abs({0}) < 1e308 THEN {0} END"
 
@@ -71,7 +72,30 @@ class RowInSql:
         return self._products[key]
 
     def has(self, key: str, level: Level) -> Sql:
-        categorical, dialect = self._design.categoricals[key], self.compiler.dialect
+        return self._has(self._design.categoricals[key], level)
+
+    def has_key(self, name: str, level: Level) -> Sql:
+        """The condition that one of the design's keys has this value."""
+        return self._has(self._design.keys[name], level)
+
+    def key_as_text(self, name: str, levels: pl.Series) -> Sql | None:
+        """One of the design's keys as Polars would write these levels; None if databases differ in that."""
+        key = self._design.keys[name]
+        require_expressible([key], "SQL")
+        node, dialect = key.nodes[0], self.compiler.dialect
+        value = Sql(dialect.identifier(node.name)) if isinstance(node, Column) else self._number(key)
+        if levels.dtype == pl.Boolean:
+            return sql("CASE WHEN {0} THEN 'true' WHEN NOT {0} THEN 'false' END", value)
+        if levels.dtype == pl.Int64:
+            whole = "CASE WHEN {0} = CAST({0} AS bigint) THEN CAST(CAST({0} AS bigint) AS text) END"
+            return when([sql(f"(abs({{0}}) <= {2**63 - 1})", value)], sql(whole, value))
+        is_time = isinstance(node, Column) and self._design.kinds.get(node.name) == "time"
+        if levels.dtype.is_float() or (is_time and levels.str.contains(":").any()):
+            return None
+        return sql("CAST({0} AS text)", value)
+
+    def _has(self, categorical: Variable, level: Level) -> Sql:
+        dialect = self.compiler.dialect
         require_expressible([categorical], "SQL")
         node = categorical.nodes[0]
         if not isinstance(node, Column) or isinstance(level, float):
@@ -135,8 +159,13 @@ class RowInSql:
 class VariablesInSql:
     """The counterpart of `RowVariables`: each variable as an expression on a table's row."""
 
-    def __init__(self, model: Scorable, dialect: Dialect, held_out: bool) -> None:
+    def __init__(
+        self, model: Scorable, dialect: Dialect, held_out: bool, effects: TableName | None = None
+    ) -> None:
         self._predictor, self._held_out = model.predictor, held_out
+        self.effects = effects
+        """The user's table of effects, in which a factor of many levels is looked up."""
+
         self.row = RowInSql(model, dialect, held_out)
         self._compiler = self.row.compiler
         self._form = cache(self._predictor.form)

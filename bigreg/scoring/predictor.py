@@ -91,6 +91,9 @@ class Predictor(ABC):
     needs: Collection[str] = ("offset",)
     """The roles and keys of the design without which a new row has no prediction."""
 
+    text_columns: Collection[str] = ()
+    """The columns of keys whose fitted levels are text, even where new rows hold only digits."""
+
     checksum: Checksum | None = None
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -67,7 +67,8 @@ class Rescan(Generic[M]):
         if held_out:
             design, rules = _for_new_rows(self._predictor, rules, source.schema, with_response)
         if not own:
-            source = _resolved(source, [*design.variables, *design.keys.values(), *rules.weights], moments)
+            variables = [*design.variables, *design.keys.values(), *rules.weights]
+            source = _resolved(source, variables, moments, self._predictor.text_columns)
         self.source, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
         self.reader = RowReader(design, rules, condition)
         self._whole = False
@@ -249,7 +250,9 @@ def _for_new_rows(
     return replace(design, responses=responses), weights
 
 
-def _resolved(source: Source, variables: Sequence[Variable], moments: Accumulation) -> Source:
+def _resolved(
+    source: Source, variables: Sequence[Variable], moments: Accumulation, text_keys: Collection[str]
+) -> Source:
     columns = columns_read(*variables)
     require_columns(source, columns)
     worded = {
@@ -263,7 +266,7 @@ def _resolved(source: Source, variables: Sequence[Variable], moments: Accumulati
     text = [name for v, name in bare if v.key in worded and not source.schema[name].is_temporal()]
     inputs = inputs_of(*(node for variable in variables for node in variable.nodes))
     text += [one.column for one in inputs if isinstance(one, Reading) and one.function == "=="]
-    source = source.resolve_types(columns, text)
+    source = source.resolve_types(columns, [*text, *(name for name in text_keys if name in columns)])
     check_types(variables, source.schema)
     for variable, name in bare:
         dtype = source.schema[name]

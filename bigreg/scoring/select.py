@@ -12,11 +12,16 @@ _NEXT = ",\n  "
 
 
 def scoring_select(
-    model: Scorable, outputs: Mapping[str, Output], table: TableName, dialect: Dialect, held_out: bool
+    model: Scorable,
+    outputs: Mapping[str, Output],
+    table: TableName,
+    dialect: Dialect,
+    held_out: bool,
+    effects: TableName | None = None,
 ) -> str:
     """The statement that `to_sql` returns."""
     dialect.require_distinct(list(outputs))
-    scored = VariablesInSql(model, dialect, held_out)
+    scored = VariablesInSql(model, dialect, held_out, effects)
     expressions = [scored.output(output) for output in outputs.values()]
     names, rows = [dialect.identifier(name) for name in outputs], dialect.table(table)
     if dialect is SQLITE:

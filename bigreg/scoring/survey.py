@@ -17,12 +17,12 @@ from bigreg.design.values import numbers_of
 from bigreg.errors import DataError, ModelError, quoted
 from bigreg.inference.sandwich import SandwichCovariance, factor_of_meat, factor_of_rows, surveyed
 from bigreg.numerics.arrays import Floats, Indices, Mask
-from bigreg.passes.keyed import IntegerKeyedSums
+from bigreg.passes.keyed import IntegerKeyedSums, crossed, keys_of
 from bigreg.passes.reducers import Sum
 from bigreg.passes.rules import columns_read
 from bigreg.passes.scan import Scan
 from bigreg.passes.survey import Survey, SurveyVariables
-from bigreg.scoring.clusters import ScoreTotals, crossed, fitted_keys, keys_of, values_of
+from bigreg.scoring.clusters import ScoreTotals, fitted_keys, values_of
 from bigreg.scoring.rescan import Rescan, Scorable
 from bigreg.scoring.scores import Scores
 from bigreg.scoring.variables import RowVariables

@@ -19,7 +19,13 @@ from bigreg.moments.accumulation import Accumulation
 from bigreg.saving.design import dump_design, dump_level, dump_terms, read_design
 from bigreg.saving.moments import dump_array
 
-_TYPES = {"text": pl.String, "whole": pl.Int64, "number": pl.Float64, "boolean": pl.Boolean}
+_TYPES = {
+    "text": pl.String,
+    "whole": pl.Int64,
+    "number": pl.Float64,
+    "boolean": pl.Boolean,
+    "unsigned": pl.UInt64,
+}
 
 
 def dump_fitted(model: Fitted) -> dict[str, Any]:
@@ -62,6 +68,7 @@ def _dump(value: Any) -> Any:
     if isinstance(value, pl.Series):
         kind = "whole" if value.dtype.is_integer() else "number" if value.dtype.is_numeric() else "text"
         kind = "boolean" if value.dtype == pl.Boolean else kind
+        kind = "unsigned" if value.dtype == pl.UInt64 else kind
         values = value.cast(_TYPES[kind]).to_list()
         return {"column": value.name, "type": kind, "values": [*map(dump_level, values)]}
     if names := _fields(type(value)):
