@@ -80,16 +80,8 @@ class Comparison(Printable):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Which tests and figures are left out, and why."""
-        weighted = [
-            f"({entry.number})"
-            for entry in self._entries
-            if entry.is_least_squares and entry.model.moments.rules.reg_weight
-        ]
-        lacking = (
-            f"A weighted least-squares fit has no log-likelihood, AIC or SBC here: {', '.join(weighted)}."
-        )
-        return (*self._tested[1], *[lacking] * bool(weighted))
+        """Which tests are left out, and why."""
+        return tuple(self._tested[1])
 
     def summary(self) -> Summary:
         """The table, as text that a notebook shows as HTML."""

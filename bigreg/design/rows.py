@@ -57,6 +57,12 @@ class Rows(NamedTuple):
         """The number of cases, which is the sum of the case weights."""
         return float(self.size if self.case_weight is None else self.case_weight.sum())
 
+    @property
+    def log_weights(self) -> Floats:
+        """The case weight times the logarithm of the regression weight, which the rows must have."""
+        assert self.reg_weight is not None
+        return np.log(self.reg_weight) * (1 if self.case_weight is None else self.case_weight)
+
     def product(self, key: str) -> Floats:
         """The values of the product of numeric variables that has this key."""
         return self.products[self.positions[key]]

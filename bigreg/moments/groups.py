@@ -36,6 +36,8 @@ class Groups(NamedTuple):
 
     stacked: KeyedSums
     singles: dict[Key, RunningSums]
+    log_weights: KeyedSums
+    """`Counts.log_weight` of the stacked rows, if they have regression weights."""
 
 
 def gather_groups(plan: Plan) -> GroupMoments:
@@ -55,6 +57,8 @@ class GroupMoments(Mapping[Key, Accumulation]):
         self._empty = MomentsReducer(plan.reader, plan.keep_holdout).empty()
         self._packed = groups.stacked.values
         self._rows: dict[Any, int] = {key: row for row, key in enumerate(groups.stacked.keys)}
+        logs = groups.log_weights
+        self._log_weights = dict(zip(logs.keys, logs.values[:, 0].tolist(), strict=True))
         self._keys = sorted(self._rows.keys() | self._singles, key=lambda key: [(v is None, v) for v in key])
 
     def __iter__(self) -> Iterator[Key]:
@@ -67,14 +71,17 @@ class GroupMoments(Mapping[Key, Accumulation]):
         plan, totals = self._plan, self._singles.get(key, self._empty).result()
         if key in self._rows:
             sums = StackedSums.unpacked(self._packed).sums(self._rows[key], self.column_keys)
-            totals += FoldSums(Counts(sums.stats.rows, sums.stats.rows), {None: sums})
+            totals += FoldSums(self._stacked_counts(key), {None: sums})
         origin = plan.origin._replace(source=GroupSource(plan.origin.source, plan.by, key))
         return Accumulation(plan.design, plan.rules, totals, self._notes, origin, plan.storage)
 
     def counts(self, key: Key) -> Counts:
         """What became of a group's rows."""
+        return self._singles.get(key, self._empty).counts + self._stacked_counts(key)
+
+    def _stacked_counts(self, key: Key) -> Counts:
         rows = int(self._packed[self._rows[key], 0]) if key in self._rows else 0
-        return self._singles.get(key, self._empty).counts + Counts(rows, rows)
+        return Counts(rows, rows, log_weight=self._log_weights.get(key, 0.0))
 
     def stack(self) -> tuple[list[Key], StackedSums]:
         """The groups whose fitted rows were all summed in the stack, and their sums."""
@@ -95,7 +102,7 @@ class _GroupReducer:
         self._may_stack = not design.categoricals and rules.missing == "listwise" and rules.folds is None
 
     def empty(self) -> Groups:
-        return Groups(KeyedSums(StackedSums.packed_size(self._width), merge_packed), {})
+        return Groups(KeyedSums(StackedSums.packed_size(self._width), merge_packed), {}, KeyedSums(1))
 
     def add(self, groups: Groups, rows: Rows, /) -> Groups:
         assert rows.batch is not None
@@ -103,7 +110,7 @@ class _GroupReducer:
         count = len({*groups.stacked.keys, *groups.singles, *keys})
         check_size(self._by, count, count * self._width**2)
         if self._may_stack and rows.size * self._width**2 < STACKED_WORK * len(keys):
-            unfitted = self._stack(groups.stacked, rows, index, keys)
+            unfitted = self._stack(groups, rows, index, keys)
             rows, index = rows.take(unfitted), index[unfitted]
         singles, size = groups.singles, sum(sums.size for sums in groups.singles.values())
         for code, members in rows.split(index) if rows.size else ():
@@ -113,7 +120,7 @@ class _GroupReducer:
             check_size(self._by, count, size := size + sums.size)
         return groups
 
-    def _stack(self, stacked: KeyedSums, rows: Rows, index: Indices, keys: Sequence[Key]) -> Indices:
+    def _stack(self, groups: Groups, rows: Rows, index: Indices, keys: Sequence[Key]) -> Indices:
         """Add the fitted rows, and return the positions of the others."""
         left = np.ones(rows.size, np.bool_)
         if used := self._reader.fitted(rows)[0]:
@@ -121,12 +128,17 @@ class _GroupReducer:
             order, runs = sorted_runs(index[fitted])
             sizes = np.array([span.stop - span.start for _, span in runs])
             sums = StackedSums.of_rows(used.rows, order, sizes)
-            stacked.add((keys[code] for code, _ in runs), sums.packed())
+            present = [keys[code] for code, _ in runs]
+            groups.stacked.add(present, sums.packed())
+            if rows.reg_weight is not None:
+                logs = np.add.reduceat(used.rows.log_weights[order], np.cumsum(sizes) - sizes)
+                groups.log_weights.add(present, logs[:, None])
             left[fitted] = False
         return np.flatnonzero(left)
 
     def merge(self, groups: Groups, other: Groups, /) -> Groups:
         stacked, singles = groups.stacked.merge(other.stacked), groups.singles
+        groups.log_weights.merge(other.log_weights)
         for key, sums in other.singles.items():
             singles[key] = self._moments.merge(singles[key], sums) if key in singles else sums
         size = max(len(stacked) * self._width**2, sum(sums.size for sums in singles.values()))

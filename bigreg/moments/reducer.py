@@ -116,6 +116,8 @@ class MomentsReducer:
     def _add_fitted(self, sums: RunningSums, rows: Rows, fold: Level | None) -> None:
         used, counts = self._reader.fitted(rows)
         sums.counts += counts
+        if used and rows.reg_weight is not None:
+            sums.counts += Counts(log_weight=float(used.rows.log_weights.sum()))
         if used and self._reader.rules.missing == "pairwise":
             sums.pairs = _both(sums.pairs, Pairs.of_rows(self._layout.dense, used))
         elif used:

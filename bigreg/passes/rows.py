@@ -34,6 +34,9 @@ class Counts:
     missing: Mapping[str, int] = field(default_factory=dict)
     """By the name of a variable or product, among rows that would otherwise be fitted."""
 
+    log_weight: float = field(default=0.0, compare=False)
+    """The sum over the used cases of the regression weight's logarithm, which a likelihood needs, or NaN."""
+
     @property
     def incomplete(self) -> int:
         """The number of rows dropped for a missing value."""
@@ -47,6 +50,7 @@ class Counts:
             self.held_out + other.held_out,
             self.weightless + other.weightless,
             missing,
+            self.log_weight + other.log_weight,
         )
 
 

@@ -64,7 +64,8 @@ def read_rules(data: dict[str, Any]) -> RowRules:
 def dump_totals(totals: FoldSums) -> dict[str, Any]:
     counts, pairs = totals.counts, totals.pairs
     return {
-        "counts": {**vars(counts), "missing": [list(item) for item in counts.missing.items()]},
+        "counts": {name: getattr(counts, name) for name in ("read", "used", "held_out", "weightless")}
+        | {"missing": [list(item) for item in counts.missing.items()]},
         "folds": [[dump_level(fold), _dump_sums(sums)] for fold, sums in totals.folds.items()],
         "holdout": totals.holdout and _dump_sums(totals.holdout),
         "pairs": pairs
@@ -75,10 +76,12 @@ def dump_totals(totals: FoldSums) -> dict[str, Any]:
     }
 
 
-def read_totals(data: dict[str, Any]) -> FoldSums:
+def read_totals(data: dict[str, Any], log_weight: float) -> FoldSums:
     pairs = data["pairs"]
     return FoldSums(
-        counts=Counts(**{**data["counts"], "missing": dict(data["counts"]["missing"])}),
+        counts=Counts(
+            **{**data["counts"], "missing": dict(data["counts"]["missing"])}, log_weight=log_weight
+        ),
         folds={read_level(fold): _read_sums(sums) for fold, sums in data["folds"]},
         pairs=pairs and Pairs(_read_keys(pairs["cells"]), *(read_array(pairs[name]) for name in _PAIRED)),
         holdout=data["holdout"] and _read_sums(data["holdout"]),
@@ -129,10 +132,16 @@ def dump_moments(moments: Accumulation) -> dict[str, Any]:
         "rules": dump_rules(moments.rules),
         "totals": dump_totals(moments.totals),
         "notes": list(moments.remarks),
+        **(
+            {"log_weight": dump_array(np.array(moments.counts.log_weight))}
+            if moments.rules.reg_weight
+            else {}
+        ),
     }
 
 
 def read_moments(data: dict[str, Any], storage: StorageOptions | None) -> Accumulation:
     """The moments that `dump_moments` wrote. They have no source to read again."""
     design, rules = read_design(data["design"]), read_rules(data["rules"])
-    return Accumulation(design, rules, read_totals(data["totals"]), tuple(data["notes"]), None, storage)
+    totals = read_totals(data["totals"], float(data.get("log_weight", "nan" if rules.reg_weight else 0)))
+    return Accumulation(design, rules, totals, tuple(data["notes"]), None, storage)

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.stats.anova import anova_lm
 
 import bigreg as br
-from tests.support import assert_same, sample
+from tests.support import Batched, assert_same, sample
 
 DATA = sample(120).with_columns(dose=pl.int_range(pl.len()) % 5)
 FORMULAS = ["y ~ a", "y ~ a + g", "y ~ a * g + c"]
@@ -48,7 +48,7 @@ def test_weighted_fits_are_tested_in_either_order():
     np.testing.assert_allclose(
         ours.tests.select("statistic", "p_value", "df1").row(0), peers[1].compare_f_test(peers[0])
     )
-    assert ours.stats["aic"].null_count() == 2
+    np.testing.assert_allclose(ours.stats["log_likelihood"], [peer.llf for peer in peers[::-1]])
 
 
 def test_a_restricted_fit_is_nested_in_the_free_one():
@@ -60,10 +60,15 @@ def test_a_restricted_fit_is_nested_in_the_free_one():
     assert br.compare(free.restrict("a = 1"), free.drop("b", "c")).tests.is_empty()
 
 
-def test_groups_have_the_log_likelihood_too():
-    groups = br.fit_by(DATA, "y ~ a", by="h")
-    peers = [smf.ols("y ~ a", DATA.filter(h=key).to_pandas()).fit().llf for key in groups]
+@pytest.mark.parametrize("formula", FORMULAS[:2])
+def test_the_weighted_log_likelihood_holds_for_groups_and_after_saving(formula, tmp_path):
+    groups = br.fit_by(Batched(DATA, 50), formula, by="h", case_weight="cw", reg_weight="rw")
+    rows = DATA[np.repeat(np.arange(DATA.height), DATA["cw"])]
+    parts = [rows.filter(h=key).to_pandas() for key in groups]
+    peers = [smf.wls(formula, part, weights=part["rw"]).fit().llf for part in parts]
     np.testing.assert_allclose(groups.stats["log_likelihood"], peers)
+    groups["u"].save(tmp_path / "fit.json")
+    assert br.load(tmp_path / "fit.json").stats.log_likelihood == pytest.approx(peers[0])
 
 
 @pytest.mark.parametrize(

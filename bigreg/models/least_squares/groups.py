@@ -100,11 +100,11 @@ class GroupModels(Mapping[Key, LeastSquaresFit | None]):
         """A row of `Stats` for each group, after `GROUP`."""
         rows = [vars(tables.stats(model.solution)) if (model := self[key]) else {} for key in self._singles]
         parts = [pl.DataFrame(rows, tables.STATS_SCHEMA)]
-        if self._stack:
-            stats, rules = self._stack.stats, self._moments[self._stacked[0]].rules
-            frame = table(**stats, log_likelihood=tables.log_likelihood(rules, stats["sse"], stats["n"]))
-            parts.append(frame.with_columns(pl.col("df_model").cast(pl.Int64)))
         counts = [self._moments.counts(key) for key in [*self._singles, *self._stacked]]
+        if self._stack:
+            stats, logs = self._stack.stats, np.array([own.log_weight for own in counts[len(rows) :]])
+            frame = table(**stats, log_likelihood=tables.log_likelihood(stats["sse"], stats["n"], logs))
+            parts.append(frame.with_columns(pl.col("df_model").cast(pl.Int64)))
         body = pl.concat(parts, how="diagonal").with_columns(
             rows_read=pl.Series([own.read for own in counts]),
             rows_used=pl.Series([own.used for own in counts]),

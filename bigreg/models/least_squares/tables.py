@@ -18,7 +18,6 @@ from bigreg.models.least_squares.sweep import Sweep
 from bigreg.moments.describe import every_pair
 from bigreg.numerics.arrays import Floats, figure, table
 from bigreg.numerics.distributions import f_tail
-from bigreg.passes.rules import RowRules
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ class Stats:
         cp: Mallows's Cp, against the model of all the candidates.
         y_mean: The mean of the response.
         coeff_var: `sigma` as a percentage of `y_mean`.
-        log_likelihood: The normal log-likelihood, with its constants. It is None under regression or survey
-            weights, whose logarithms the moments do not hold, and under pairwise deletion.
+        log_likelihood: The normal log-likelihood, with its constants. It is None under `survey=` and
+            pairwise deletion, and for a weighted fit whose saved file lacks `log_weight`.
     """
 
     rows_read: int
@@ -88,11 +87,10 @@ def ratio(top: float, bottom: float) -> float:
     return top / bottom if bottom else math.nan
 
 
-def log_likelihood(rules: RowRules, sse: Any, cases: Any) -> Any:
-    """The greatest normal log-likelihood, elementwise. It is NaN where the moments do not give it."""
-    known = rules.reg_weight is None and rules.missing != "pairwise"
+def log_likelihood(sse: Any, cases: Any, log_weight: Any) -> Any:
+    """The greatest normal log-likelihood, elementwise."""
     with np.errstate(divide="ignore"):
-        return -cases / 2 * (np.log(2 * np.pi * sse / cases) + (1 if known else np.nan))
+        return (log_weight - cases * (np.log(2 * np.pi * sse / cases) + 1)) / 2
 
 
 def stats(solution: Solution) -> Stats:
@@ -106,6 +104,7 @@ def stats(solution: Solution) -> Stats:
     f, p_value = overall_test(solution)
     y_mean = float(problem.stats.mean[problem.y])
     counts = problem.moments.counts
+    likelihood = log_likelihood(solution.sse, problem.cases, counts.log_weight)
     return Stats(
         rows_read=counts.read,
         rows_used=counts.used,
@@ -119,9 +118,7 @@ def stats(solution: Solution) -> Stats:
         p_value=figure(p_value),
         y_mean=y_mean,
         coeff_var=figure(ratio(100 * float(measures["sigma"]), y_mean)),
-        log_likelihood=None
-        if solution.is_survey
-        else figure(log_likelihood(problem.moments.rules, solution.sse, problem.cases)),
+        log_likelihood=None if solution.is_survey or problem.moments.totals.pairs else figure(likelihood),
         **{name: figure(float(value)) for name, value in measures.items()},
     )
 

@@ -75,6 +75,7 @@ class Assembly:
             held_out=sum(group.read for group in groups if not group.chosen),
             weightless=sum(group.read - group.weighted for group in chosen),
             missing=dict(+missing),
+            log_weight=sum(group.log_weight for group in fitted),
         )
 
     def _folds(self, fitted: Sequence[Group]) -> dict[Level | None, list[Group]]:

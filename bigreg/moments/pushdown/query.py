@@ -10,7 +10,7 @@ import polars as pl
 
 from bigreg.design.values import codes_of
 from bigreg.formula.design import Level, Variable
-from bigreg.formula.nodes import Column, Node, columns_of
+from bigreg.formula.nodes import Column, Node, call, columns_of
 from bigreg.numerics.arrays import Floats, Mask
 from bigreg.passes.plan import Plan
 from bigreg.passes.rows import LARGEST
@@ -33,6 +33,7 @@ class Group(NamedTuple):
     weighted: int
     summed: int
     cases: float
+    log_weight: float
     missing: Floats
     minimum: Floats
     maximum: Floats
@@ -91,6 +92,9 @@ class SumQuery:
             _count(keep),
             _count([joined("OR", odd)] if odd else [Sql("1 = 0")]),
             sql("sum({0})", when(keep, weights[0])) if self._plan.rules.case_weight else _count(keep),
+            sql("sum({0})", when(keep, joined("*", [*weights[:-1], self._value(call("log", *reg.nodes))])))
+            if (reg := self._plan.rules.reg_weight)
+            else Sql("sum(0)"),
             *(_count([*weighted, sql("(NOT {0})", flag)]) for flag in held),
             *(sql(f"{function}({{0}})", value) for function in ("count", "min", "max") for value in kept),
             *self._products(kept, keep, weights),
@@ -132,11 +136,11 @@ class SumQuery:
 
     def _group(self, levels: Mapping[str, Level | None], flags: Mapping[str, bool], figures: Floats) -> Group:
         width = len(self._parts)
-        read, weighted, summed, odd_weights, cases = figures[:5]
-        missing, defined, minimum, maximum = figures[5 : 5 + 4 * width].reshape(4, width)
+        read, weighted, summed, odd_weights, cases, log_weight = figures[:6]
+        missing, defined, minimum, maximum = figures[6 : 6 + 4 * width].reshape(4, width)
         gaps = np.array([not flags.get(f"held {j}", True) for j in range(width)])
         products = np.zeros((width + 1, width + 1))
-        products[np.triu_indices(width + 1)] = figures[5 + 4 * width :]
+        products[np.triu_indices(width + 1)] = figures[6 + 4 * width :]
         products += np.triu(products, 1).T
         in_range = np.isfinite(products).all() and (np.abs([minimum, maximum]) <= LARGEST).all()
         return Group(
@@ -147,6 +151,7 @@ class SumQuery:
             int(weighted),
             int(summed),
             float(cases),
+            float(log_weight),
             missing,
             np.where(gaps, np.inf, minimum),
             np.where(gaps, -np.inf, maximum),
