@@ -119,4 +119,6 @@ def spline_of(function: str, knots: tuple[float, ...]) -> Spline:
     """The columns of the spline function of this name."""
     from bigreg.numerics import splines
 
-    return {"ns": splines.natural_splines, "bs": splines.clamped_splines}[function](knots)
+    return {"ns": splines.natural_splines, "bs": splines.clamped_splines, "s": splines.even_splines}[
+        function
+    ](knots)

@@ -33,7 +33,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Learnt(Call):
-    """One column of `ns`, `bs`, `poly`, `scale`, `center` or `cut`: functions with a state of their own."""
+    """One column of `ns`, `bs`, `s`, `poly`, `scale`, `center` or `cut`: functions with a state."""
 
     size: int = 1
     """How many columns the function has. `cut` has one, which numbers this many intervals from 1."""

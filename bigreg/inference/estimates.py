@@ -227,9 +227,9 @@ class Estimates:
 
     def _centred(self, form: Form) -> Form:
         """Turn a sum of the coefficients into exactly the sum of θ that has the same value."""
-        for position in self.centres.keys() & form.keys():
+        for position, weight in [(j, form[j]) for j in self.centres.keys() & form.keys()]:
             form = combined(
-                form, {j: Fraction(mean) for j, mean in enumerate(self.centres[position])}, -form[position]
+                form, {j: Fraction(mean) for j, mean in enumerate(self.centres[position])}, -weight
             )
         return form
 

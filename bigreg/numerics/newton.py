@@ -51,6 +51,8 @@ class Newton:
 
     advice: str = "Raise max_iterations=, or try fewer terms."
     iterations: int = 0
+    revise: Callable[[Floats, Point], Point] | None = None
+    """May change the criterion before each step, as by choosing a penalty anew, and gives its new point."""
 
     def maximise(
         self,
@@ -68,13 +70,14 @@ class Newton:
         at, point = self._opening(evaluate, start, safe)
         before, slow = math.inf, 0
         while True:
+            point = self.revise(at, point) if self.revise else point
             step = newton_step(point.gradient, point.information)
             # No combination of the parameters moves by more standard errors than this.
             size = math.sqrt(max(float(step @ point.gradient), 0) / point.dispersion)
             rate = size / before if before < math.inf else 1.0
             trusted = self.thrifty and size * rate <= self.convergence and rate < 0.1
             settled = size <= self.convergence or (size < _NEGLIGIBLE and (trusted or size >= before))
-            slow = slow + 1 if 0.3 < rate < 1 else 0
+            slow = slow + 1 if rate > 0.3 and before < math.inf else 0
             if when_slow and slow and (settled or slow % 3 == 0):
                 when_slow(at, step, settled)
             if settled:

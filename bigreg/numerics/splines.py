@@ -111,3 +111,10 @@ def natural_splines(knots: Sequence[float]) -> Spline:
     clamped = clamped_splines(knots)
     rotation = np.linalg.qr(clamped.pieces[[0, -1], 2].T, mode="complete")[0]
     return clamped.times(rotation[:, 2:]).straightened()
+
+
+def even_splines(knots: Sequence[float]) -> Spline:
+    """The B-splines on equally spaced knots, but for the first. They are lines beyond the outer knots."""
+    beyond = (knots[-1] - knots[0]) / (len(knots) - 1) * np.arange(1, 4)
+    every = b_splines([*(knots[0] - beyond[::-1]), *knots, *(knots[-1] + beyond)])
+    return Spline(every.breaks, every.pieces[:, :, 1:]).straightened()

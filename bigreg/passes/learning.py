@@ -236,7 +236,7 @@ def _no_rows(name: str, scan: Scan[Rows], probe: RowReader) -> DataError:
 
 
 def _require_values(term: Learnt, name: str, spread: _Spread) -> None:
-    least = {"center": 1, "cut": 2}.get(term.function, term.size + 1)
+    least = {"center": 1, "cut": 2, "s": 3}.get(term.function, term.size + 1)
     if len(spread.distinct) < least:
         raise DataError(
             f"{quoted(name)} needs at least {least} distinct values, and the fitted rows have "
@@ -249,6 +249,9 @@ def _state(term: Learnt, name: str, spread: _Spread, inner_knots: Floats) -> tup
     low, high = spread.least, spread.most
     if term.function in ("ns", "bs"):
         return _knots(name, low, inner_knots, high)
+    if term.function == "s":
+        margin = (high - low) / 1000
+        return tuple(np.linspace(low - margin, high + margin, term.size - 1).tolist())
     if term.function == "cut":
         margin = (high - low) / 1000
         first = min(low - margin, math.nextafter(low, -math.inf))

@@ -33,6 +33,7 @@ BLOCK_VALUES = 700_000
 _NULL = "Their variables are null."
 _BEYOND = {
     "ns": ("outer knots", "The curve goes on there as a line."),
+    "s": ("outer knots", "The curve goes on there as a line."),
     "bs": ("outer knots", "The curve goes on there as a cubic, which soon strays."),
     "cut": ("breaks", _NULL),
 }

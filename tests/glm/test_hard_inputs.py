@@ -7,7 +7,7 @@ from scipy import optimize
 
 import bigreg as br
 from tests.glm.test_agreement import DATA
-from tests.support import Batched, assert_same, by_term
+from tests.support import Batched, assert_same, by_term, sample
 
 FAMILIES = {
     "binomial": "binomial",
@@ -214,3 +214,14 @@ def test_an_ill_conditioned_design_keeps_its_digits(both_paths):
 def test_an_exact_gaussian_fit_converges():
     fit = br.glm(DATA.with_columns(y=1e9 + 3 * pl.col("cw")), "y ~ cw")
     assert fit.coefficients["estimate"].to_list() == pytest.approx([1e9, 3], rel=1e-7)
+
+
+def test_separation_along_a_spline_whose_margins_fade_to_nothing():
+    rows = sample(300).with_columns(y=pl.col("y") > 7)
+    with pytest.warns(br.BigregWarning, match="no finite estimate"):
+        fit = logistic(rows, "y ~ ns(a, 3)")
+    # Above the last inner knot, it is a cubic with no curvature at the greatest value.
+    rest = rows.with_columns(gap=pl.col("a") - pl.col("a").max()).filter(
+        pl.col("a") > rows["a"].quantile(2 / 3, "linear")
+    )
+    assert fit.stats.deviance == pytest.approx(logistic(rest, "y ~ gap + I(gap^3)").stats.deviance)

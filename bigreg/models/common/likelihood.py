@@ -193,7 +193,11 @@ class Maximiser:
             gradient, information = frame.T @ steered["gradient"], frame.T @ steered["information"] @ frame
         return Point(steered["value"], gradient, information, self._likelihood.dispersion(sums), sums)
 
-    def _watch(self, newton: Newton, at: Floats, step: Floats, last: bool) -> None:
+    def _held(self) -> Floats:
+        """Rows whose products with the parameters a penalty keeps finite."""
+        return np.zeros((0, len(self._centre)))
+
+    def _watch(self, newton: Newton, at: Floats, step: Floats, last: bool, tries: int = 3) -> None:
         """Look for separation along a slow step, and if it is proved, take those rows to their limits."""
         trial = _Trial(self._likelihood, self._runaway, self._frame @ step)
         ties = self._summed(trial.ties)
@@ -201,13 +205,18 @@ class Maximiser:
             return
         pinned = np.eye(len(trial.step)) * self._solution.problem.stats.weight
         pinned[: len(ties["pinned"]), : len(ties["pinned"])] = ties["pinned"]
-        values, vectors = np.linalg.eigh(self._frame.T @ pinned @ self._frame)
+        values, vectors = np.linalg.eigh(
+            self._frame.T @ (pinned + (held := self._held()).T @ held) @ self._frame
+        )
         loose = vectors[:, values < 1e-9]
         direction = self._frame @ loose @ (loose.T @ step)
         moving, tied, earlier = (
             self._summed(partial(trial.least, direction)).values if loose.size else np.zeros(3)
         )
-        if not (moving > _MOVING / 10 and tied > -1e-7 * moving):
+        if not (moving > _MOVING / 10 and tied > -1e-4 * moving):
+            if tries and moving > _MOVING / 10 > -tied:
+                # Some separated rows moved too little to tell them from tied ones. A longer step does.
+                self._watch(newton, at, loose @ (loose.T @ step) * (_MOVING / 3 / -tied), last, tries - 1)
             if last:
                 raise newton.failure("some estimates grow without limit")
             return

@@ -49,7 +49,7 @@ class GlmPredictor(LinearPredictor):
             self.define(lmcin=link.inverse.format("above"), umcin=link.inverse.format("below"))
         if model.runaway is not None:
             self.forms["runaway"] = Linear(model.runaway)
-            self.define(linear="eta / (abs(runaway) < 1e-6)")
+            self.define(linear="eta / (abs(runaway) < 1e-3)")
 
 
 class _LevelsPredictor(LinearPredictor):
