@@ -20,7 +20,7 @@ from bigreg.models.least_squares.report import sections
 from bigreg.models.least_squares.residuals.diagnose import Diagnosis, diagnose
 from bigreg.models.least_squares.residuals.pure_error import lack_of_fit
 from bigreg.models.least_squares.saving import dump_model, version_of
-from bigreg.models.result import Result
+from bigreg.models.margins import WithMargins
 from bigreg.moments import describe
 from bigreg.numerics.arrays import table
 from bigreg.report.document import Printable, Summary
@@ -61,7 +61,7 @@ class Diagnostics(Printable, Diagnosis):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result[LeastSquaresFit]):
+class Fit(WithMargins[LeastSquaresFit]):
     """A least-squares regression, from `br.fit`. It never changes.
 
     Its tables are Polars DataFrames, in which an undefined figure is null. `augment` and `write` add SPSS's

@@ -4,7 +4,9 @@ import math
 
 from bigreg.formula.nodes import CONDITIONS, Call, Column, Node, Number, call, columns_of
 
-_ZERO, _ONE = Number(0.0), Number(1.0)
+_ZERO, _ONE, _LOG_TAU = Number(0.0), Number(1.0), Number(math.log(math.tau))
+NUDGE = Number(1e-100)
+"""Stands in for an argument of 0 where the slope is infinite."""
 
 
 def derivative(node: Node, name: str) -> Node:
@@ -42,7 +44,11 @@ def _partial(node: Call, place: int) -> Node:
             return _times(last, call("^", base, lower))
         case "^", _:
             return _times(node, call("log", _off_zero(first)))
-    return {
+        case "greatest", _:
+            return call(">=", first, last) if place == 0 else call("<", first, last)
+    partials: dict[str, Node] = {
+        "positive": _ONE,
+        "normal_cdf": call("exp", call("/", call("+", call("*", first, first), _LOG_TAU), Number(-2.0))),
         "exp": node,
         "sqrt": call("/", Number(0.5), _off_zero(node)),
         "abs": call("-", call(">", first, _ZERO), call("<", first, _ZERO)),
@@ -54,11 +60,12 @@ def _partial(node: Call, place: int) -> Node:
         "cos": call("neg", call("sin", first)),
         "tan": call("+", _ONE, call("*", node, node)),
         "atan": call("/", _ONE, call("+", _ONE, call("*", first, first))),
-    }[node.function]
+    }
+    return partials[node.function]
 
 
 def _off_zero(node: Node) -> Node:
-    return call("+", node, call("*", Number(1e-100), call("==", node, _ZERO)))
+    return call("+", node, call("*", NUDGE, call("==", node, _ZERO)))
 
 
 def _times(*factors: Node) -> Node:

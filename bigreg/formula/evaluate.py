@@ -114,6 +114,18 @@ def _basis(node: Learnt, x: Any) -> Any:
     return spline_of(node.function, state).at(np.ravel(x)).reshape(node.size, *np.shape(x))
 
 
+def slopes_of(node: Learnt, x: Any) -> Any:
+    """The derivative of every column of a learnt function by its argument."""
+    state = node.state
+    if node.function in ("scale", "center", "cut"):
+        return [0.0 if node.function == "cut" else 1 / state[1]]
+    if node.function == "poly":
+        # A polynomial's imaginary part a tiny step off the real line is its slope, with no cancellation.
+        step = 1e-20 * state[node.size + 1]
+        return [column.imag / step for column in _basis(node, x + step * 1j)]
+    return spline_of(node.function, state).slopes(np.ravel(x)).reshape(node.size, *np.shape(x))
+
+
 @lru_cache(maxsize=1024)
 def spline_of(function: str, knots: tuple[float, ...]) -> Spline:
     """The columns of the spline function of this name."""

@@ -44,6 +44,13 @@ class Spline:
         pieces[[0, -1], 2:] = 0
         return Spline(self.breaks, pieces)
 
+    def slopes(self, x: Floats) -> Floats:
+        """A row of derivatives for each column. At an inner break it is that of the piece above."""
+        piece = np.searchsorted(self.breaks, x, "right") - (x == self.breaks[-1])
+        reach = (x - self.origins[piece]) / self.widths[piece]
+        rates = (self.pieces[:, 1:] * np.arange(1, 4)[:, None] / self.widths[:, None, None]).T
+        return np.array([a[piece] + reach * (b[piece] + reach * c[piece]) for a, b, c in rates])
+
     def at(self, x: Floats) -> Floats:
         """A row of values for each column. A NaN gives NaN."""
         inner, lows, highs = self.pieces[1:-1], self.breaks[:-1, None], self.breaks[1:, None]

@@ -17,6 +17,7 @@ from bigreg.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from bigreg.scoring.in_sql import VariablesInSql
+    from bigreg.scoring.response import Response
     from bigreg.scoring.variables import RowVariables
     from bigreg.sql.compiler import Value
 
@@ -96,9 +97,17 @@ class Predictor(ABC):
 
     checksum: Checksum | None = None
 
+    response: Response | None = None
+    """For margins and means, if the model has several linear predictors or predicts several outcomes."""
+
     @abstractmethod
     def form(self, name: str) -> Linear | Quadratic | Computed:
         """The function of a design's row that formulas know by this name. All have a linear `deviation`."""
+
+    @property
+    def has_level(self) -> bool:
+        """Whether X and the offset alone give a typical row's prediction, with no effect looked up by key."""
+        return not any(name in self.needs for name in self.coding.design.keys)
 
     @property
     def offered(self) -> Mapping[str, Mapping[str, Output]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from bigreg.design.block import DesignBlock
+from bigreg.design.rows import Rows
 from bigreg.formula.evaluate import evaluate
 from bigreg.formula.nodes import Column, Native
 from bigreg.numerics.arrays import Floats, Mask
@@ -62,6 +64,18 @@ class RowVariables:
     def __getitem__(self, name: str) -> Floats:
         value = self._value(name)
         return self._blanked(np.full(self.rows.size, value)) if np.ndim(value) == 0 else value
+
+    def on(self, rows: Rows) -> RowVariables:
+        """The variables if the rows had the same X, but these roles."""
+        other = RowVariables(self._predictor, replace(self.block, rows=rows), self.counted)
+        other._values["deviation"] = self["deviation"]
+        return other
+
+    def supposing(self, deviation: Floats) -> RowVariables:
+        """The variables if `deviation` had these values."""
+        other = RowVariables(self._predictor, self.block, self.counted)
+        other._values["deviation"] = deviation
+        return other
 
     def column(self, output: Output) -> Floats:
         """The values of one column of `augment`."""

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from polars.testing import assert_frame_equal
 
 import bigreg as br
+from bigreg.scoring.response import regressors
 from tests.conformance.cases import ARGUMENTS, DATA
 
 PROTOCOLS = ("__repr__", "_repr_html_", "__add__")
@@ -46,6 +47,10 @@ def answer(result, member, source, folder):
             return plain(value(source))
         case "test" | "estimate" if isinstance(result, br.Result):
             return value(ARGUMENTS[member][0].replace("Intercept", result._model.estimates.names[0]))
+        case "means" | "contrasts" if "g" not in (one.name for one in regressors(result._model)):
+            with pytest.raises(br.ModelError):
+                value(*ARGUMENTS[member])
+            return None
         case "__add__":
             return plain(value(result))
         case "to_sql":

@@ -92,6 +92,8 @@ ARGUMENTS = {
     "test": ["Intercept = 1"],
     "estimate": ["2 * Intercept"],
     "restrict": ["a + b = 1"],
+    "means": ["g"],
+    "contrasts": ["g"],
     "get": ["u"],
 }
 """For the methods that need some. Those that take a source or a path are called in `answers.py`."""

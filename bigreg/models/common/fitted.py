@@ -21,6 +21,7 @@ from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import Floats, figure
 from bigreg.report.document import Format, Section, count
 from bigreg.scoring.predictor import Predictor
+from bigreg.scoring.response import Nudged
 from bigreg.scoring.robust import Corrections
 
 if TYPE_CHECKING:
@@ -170,6 +171,18 @@ class Fitted(ABC):
     def lifted(self, rows: Floats) -> Floats:
         """Turn a hypothesis about X's columns into one about the θ of `estimates`."""
         return np.pad(rows, ((0, 0), (0, len(self.estimates.theta) - rows.shape[1])))
+
+    def nudged(self) -> list[Nudged]:
+        """For each parameter after X's, such as a scale, the predictors a little to either side of it."""
+        found, step, size = [], 1e-4, len(self.theta)
+        for j in range(self.solution.coding.size, size):
+            sides = (replace(self, theta=self.theta + np.eye(1, size, j)[0] * by) for by in (-step, step))
+            found.append(Nudged(j - size, 2 * step, *(side.predictor for side in sides)))
+        return found
+
+    @property
+    def is_survey(self) -> bool:
+        return self.robust is not None and self.robust.is_survey
 
     @property
     def basis(self) -> Basis:

@@ -13,6 +13,7 @@ from bigreg.errors import ModelError, warn
 from bigreg.models.common.fitted import Fitted
 from bigreg.models.common.saving import dump_fitted
 from bigreg.models.least_squares.effects import hypotheses
+from bigreg.models.margins import WithMargins
 from bigreg.models.result import Result
 from bigreg.numerics.arrays import Floats, figures, table
 from bigreg.passes.survey import Survey
@@ -125,7 +126,7 @@ def result_of(kind: type[ModelResult[Any]], model: Fitted) -> Any:
     return kind(model)
 
 
-class LinearResult(ModelResult[F]):
+class LinearResult(ModelResult[F], WithMargins[F]):
     """A model whose terms enter through a linear predictor."""
 
     def effects(self, type: int = 2) -> pl.DataFrame:

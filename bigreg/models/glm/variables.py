@@ -12,6 +12,7 @@ from bigreg.design.block import DesignBlock
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.glm.choices import Ordinal
 from bigreg.models.glm.links import LINKS
+from bigreg.models.glm.responses import MultinomialResponse, OrdinalResponse
 from bigreg.numerics.arrays import Floats
 from bigreg.scoring.predictor import Linear, Output, Quadratic
 from bigreg.scoring.variables import RowVariables
@@ -94,6 +95,7 @@ class MultinomialPredictor(_LevelsPredictor):
                 **{f"top{j}": f"greatest(top{j - 1}, eta{j})", f"total{j}": f"total{j - 1} + odds{j}"}
             )
         self.define(**{f"odds{j}": f"exp(eta{j} - top{levels[-1]})" for j in levels})
+        self.response = MultinomialResponse(self, model)
         self._offer(model, [f"odds{j} / total{levels[-1]}" for j in levels])
 
     def scores(self, variables: RowVariables) -> tuple[DesignBlock, Floats]:
@@ -111,6 +113,7 @@ class OrdinalPredictor(_LevelsPredictor):
         self._likelihood, self._theta = Ordinal(last + 1, link, model.outcome), model.theta
         for j, cut in enumerate([0.0, *model.theta[self.coding.size :].tolist()]):
             self.define(**{f"gap{j}": f"({cut!r}) - eta", f"upto{j}": link.inverse.format(f"gap{j}")})
+        self.response = OrdinalResponse(self, model)
         between = (f"upto{j} - upto{j - 1}" for j in range(1, last))
         self._offer(model, ["upto0", *between, link.complement.format(f"gap{last - 1}")])
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import Term
@@ -19,6 +20,7 @@ from bigreg.models.least_squares.search.methods import MaxR, Method, MinR, Searc
 from bigreg.models.least_squares.search.selection import Step, select
 from bigreg.models.least_squares.solution import Solution, solve
 from bigreg.moments.accumulation import Accumulation
+from bigreg.numerics.arrays import Floats
 from bigreg.options import require_count
 
 
@@ -67,6 +69,18 @@ class LeastSquaresFit:
     def estimates(self) -> Estimates:
         """The coefficients with their covariance."""
         return self.solution.estimates
+
+    @property
+    def is_survey(self) -> bool:
+        return self.solution.is_survey
+
+    def lifted(self, rows: Floats) -> Floats:
+        """Weights for X's columns are weights for θ as they stand."""
+        return rows
+
+    def nudged(self) -> list[Any]:
+        """The prediction has no parameters but X's."""
+        return []
 
     @cached_property
     def predictor(self) -> LeastSquaresPredictor:
