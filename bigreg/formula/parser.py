@@ -111,6 +111,11 @@ class Parser:
         wanted = cls.response_is_categorical
         return variable if wanted is None else replace(variable, categorical=wanted)
 
+    @classmethod
+    def outside_dot(cls, formula: Formula) -> list[Variable]:
+        """The variables, besides the responses, whose columns `.` leaves out."""
+        return [*formula.roles.values(), *formula.keys.values()]
+
     def _response(self) -> Variable:
         first, variable = self._tokens.peek(), self._variable()
         declared = variable.categorical and self._tokens.since(first).endswith(")")

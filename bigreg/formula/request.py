@@ -192,7 +192,7 @@ def _formula(
 ) -> Formula:
     if request.formula is not None:
         formula = request.parser(request.formula, scope).formula()
-        if not (named := [*formula.roles.values(), *formula.keys.values()]):
+        if not (named := request.parser.outside_dot(formula)):
             return formula
         # A dot leaves out the columns of an offset or a key even where it stands before them.
         return request.parser(request.formula, replace(scope, others=scope.terms_beside(named))).formula()

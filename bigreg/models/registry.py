@@ -5,6 +5,7 @@ from typing import Any
 
 MODELS = {
     "glm": "bigreg.models.glm.verb",
+    "mixed": "bigreg.models.mixed.verb",
     "nonlinear": "bigreg.models.nonlinear.verb",
 }
 """Each module has the verb, and `KINDS`, which maps a name for each class of state to that and its result."""

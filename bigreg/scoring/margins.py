@@ -196,7 +196,7 @@ class _Scene:
         for key, node in self.job.roles.items():
             if offset and key == offset.key:
                 rates = rates + setting.slope(node, one.node)
-            elif moves(one.node, node):
+            elif moves(one.node, node) and key in self.variables.rows.positions:
                 direct += self._through(key, setting.slope(node, one.node))
         slopes, totals = self._slopes
         shared = rates.shape[1] == 1
@@ -274,7 +274,10 @@ class _Scene:
                 index, levels = self._codes(key, design.categoricals[key].nodes[0], setting)
                 codes[key] = Codes(np.broadcast_to(index, rows.size), levels)
         for key, node in nodes.items():
-            if setting.changes(node):
+            if setting.changes(node) and key in codes and key in self.job.roles:
+                index, levels = setting.codes(node)
+                codes[key] = Codes(np.broadcast_to(index, rows.size), levels)
+            if setting.changes(node) and key in rows.positions:
                 products[rows.positions[key]] = np.broadcast_to(setting.numbers(node), rows.size)
         return rows._replace(products=products, codes=codes)
 

@@ -57,6 +57,7 @@ RESULTS = {
     ),
     "glm": Case(br.glm, "I(c > 0) ~ a + b + g", family="binomial"),
     "multinomial": Case(br.glm, "g ~ a + b", family="multinomial"),
+    "mixed": Case(br.mixed, "y ~ b + g + (1 | a) + (0 + c | h)"),
     "nonlinear": Case(br.nonlinear, "y ~ p * exp(q * a) + r * b", start={"p": 1, "q": 0.1, "r": 0}),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
