@@ -6,6 +6,7 @@ import typing
 import polars as pl
 
 import bigreg as br
+from bigreg.models.glm.verb import BinomialFit
 from tests.support import sample
 
 row = pl.int_range(pl.len())
@@ -29,13 +30,16 @@ class Case:
 
     `refuses` names the members that must raise a ModelError. Any other error fails the test.
     `minimised` names those that hold the place of a minimum, which rounding leaves with half the digits.
+    `kind` is the class of the result, if that is not the one in the verb's annotation.
     """
 
-    def __init__(self, verb, formula, *, then=lambda result: result, refuses=(), minimised=(), **options):
+    def __init__(
+        self, verb, formula, *, then=lambda result: result, refuses=(), minimised=(), kind=None, **options
+    ):
         self.verb, self.refuses, self.minimised = verb, refuses, minimised
         self.on = lambda source: then(verb(source, formula, **ROWS | options))
         returned = typing.get_type_hints(inspect.unwrap(verb))["return"]
-        self.kind = typing.get_origin(returned) or returned
+        self.kind = kind or typing.get_origin(returned) or returned
 
 
 RESULTS = {
@@ -55,7 +59,8 @@ RESULTS = {
         reg_weight=None,
         refuses=["add", "drop", "restrict", "at_step", "robust_errors"],
     ),
-    "glm": Case(br.glm, "I(c > 0) ~ a + b + g", family="binomial"),
+    "glm": Case(br.glm, "I(c > 0) ~ a + b + g", family="binomial", kind=BinomialFit),
+    "gamma": Case(br.glm, "positive ~ a + b + g + c", family="gamma", method="stepwise"),
     "multinomial": Case(br.glm, "g ~ a + b", family="multinomial"),
     "mixed": Case(br.mixed, "y ~ b + g + (1 | a) + (0 + c | h)"),
     "nonlinear": Case(br.nonlinear, "y ~ p * exp(q * a) + r * b", start={"p": 1, "q": 0.1, "r": 0}),

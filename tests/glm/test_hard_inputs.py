@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import bigreg as br
 from tests.glm.test_agreement import DATA
@@ -46,7 +46,9 @@ def test_a_level_without_events_has_no_estimate_and_the_rest_take_their_limits(b
     rows = DATA.with_columns(pl.col(y) * (pl.col("g") != level))
     with pytest.warns(
         br.BigregWarning,
-        match="no finite estimate of " + ('"Intercept"' if level == "a" and y != "level" else '"g.[bc]'),
+        match=f'^The level "{level}" of "g" (has no events|has only zeros|always has the outcome "0").*'
+        + "no finite estimate of "
+        + ('"Intercept"' if level == "a" and y != "level" else '"g.[bc]'),
     ):
         fit = br.glm(rows, f"{y} ~ x + g", **options)
     rest = br.glm(rows.filter(pl.col("g") != level), f"{y} ~ x + g", **options)
@@ -70,7 +72,9 @@ def test_a_level_without_events_has_no_estimate_and_the_rest_take_their_limits(b
 
 def test_a_multinomial_level_that_one_group_never_has(both_paths):
     rows = DATA.filter((pl.col("g") != "c") | (pl.col("level") != 2))
-    with pytest.warns(br.BigregWarning, match=r'estimate of "2:g\[c\]"\.'):
+    with pytest.warns(
+        br.BigregWarning, match=r'"c" of "g" never has the outcome "2".*estimate of "2:g\[c\]"\.'
+    ):
         fit = br.glm(rows, "level ~ g", family="multinomial")
     found = fit.augment().collect().filter(g="c")
     np.testing.assert_allclose(
@@ -135,6 +139,10 @@ def test_a_linear_predictor_of_800_does_not_overflow(link):
         ("binomial ~ x", {"family": "binomial", "max_iterations": 1}, "did not converge"),
         ("binomial ~ x", {"family": "poisson", "link": "logit"}, "the links of poisson"),
         ("binomial ~ x:offset(z)", {"family": "poisson"}, "stands alone"),
+        ("cbind(poisson, cw) ~ x", {"family": "binomial", "event": 1}, "takes no event="),
+        ("I((g == 'a') + binomial > 0) ~ g", {"family": "binomial", "link": "log"}, "a probability at 1"),
+        ("I((g != 'a') * poisson) ~ g", {"family": "poisson", "link": "identity"}, "a mean at 0"),
+        ("gamma ~ 0 + x", {"family": "gamma", "method": "forward"}, "no model to start from"),
         ("tweedie ~ x", {"family": "tweedie"}, "needs power="),
     ],
 )
@@ -212,7 +220,8 @@ def test_an_ill_conditioned_design_keeps_its_digits(both_paths):
 
 
 def test_an_exact_gaussian_fit_converges():
-    fit = br.glm(DATA.with_columns(y=1e9 + 3 * pl.col("cw")), "y ~ cw")
+    with pytest.warns(br.BigregWarning, match="is exact"):
+        fit = br.glm(DATA.with_columns(y=1e9 + 3 * pl.col("cw")), "y ~ cw")
     assert fit.coefficients["estimate"].to_list() == pytest.approx([1e9, 3], rel=1e-7)
 
 
@@ -225,3 +234,60 @@ def test_separation_along_a_spline_whose_margins_fade_to_nothing():
         pl.col("a") > rows["a"].quantile(2 / 3, "linear")
     )
     assert fit.stats.deviance == pytest.approx(logistic(rest, "y ~ gap + I(gap^3)").stats.deviance)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_a_constant_response_has_no_tests(family):
+    with pytest.warns(br.BigregWarning, match="is exact"):
+        fit = br.glm(DATA.with_columns(y=3.0), "y ~ x", family=family)
+    assert (fit.stats.pseudo_r_squared, fit.stats.aic, fit.stats.dispersion) == (None, None, 0)
+    assert fit.coefficients["p_value"].is_null().all()
+    np.testing.assert_allclose(fit.augment().collect()["pred"], 3)
+
+
+def test_a_shifted_response_keeps_its_errors(both_paths):
+    found, expected = (br.glm(DATA, f"I(gaussian + {shift}) ~ x").coefficients[1] for shift in (1e9, 0))
+    assert_same(found, expected, rel=1e-5)
+
+
+def test_as_many_coefficients_as_rows():
+    with pytest.warns(br.BigregWarning, match="No residual degrees"):
+        fit = br.glm(DATA.head(3), "gaussian ~ x + z")
+    assert (fit.stats.deviance, fit.stats.log_likelihood) == (0, None)
+    assert fit.coefficients["std_error"].is_null().all()
+
+
+@pytest.mark.parametrize(("family", "y"), FAMILIES.items())
+def test_zero_weights_and_held_out_rows_count_for_nothing(both_paths, family, y):
+    rows = DATA.with_columns(w=pl.int_range(pl.len()) >= 700).cast({"w": pl.Int64})
+    expected = br.glm(rows.filter(w=1), f"{y} ~ x", family=family)
+    spoilt = Batched(rows.with_columns(pl.when(w=1).then(y).otherwise(-7)), 500)
+    for option in ({"case_weight": "w"}, {"reg_weight": "w"}, {"fit_on": "w = 1"}):
+        fit = br.glm(spoilt, f"{y} ~ x", family=family, **option)
+        assert_same(fit.coefficients, expected.coefficients, rel=1e-6)
+        assert fit.stats.sbc == pytest.approx(expected.stats.sbc)
+
+
+def test_firth_with_an_offset_and_case_weights(both_paths):
+    rows = DATA.head(400).with_columns(y=pl.col("binomial") * (pl.col("x") > 0), high=pl.col("x") > 0)
+    fit = logistic(rows, "y ~ high + offset(rw)", firth=True, case_weight="cw")
+    y, high, offset, cases = rows.select("y", "high", "rw", "cw").to_numpy().T
+    x = np.column_stack([np.ones_like(y), high])
+
+    def loss(b):
+        p = special.expit(eta := x @ b + offset)
+        return (
+            cases @ np.logaddexp(0, (1 - 2 * y) * eta)
+            - np.linalg.slogdet(x.T * cases * p * (1 - p) @ x)[1] / 2
+        )
+
+    best = optimize.minimize(loss, [-5, 4], method="Nelder-Mead", tol=1e-10)
+    np.testing.assert_allclose(fit.coefficients["estimate"], best.x, rtol=1e-5)
+    assert logistic(rows.filter(y=0), "y ~ x", firth=True).stats.pseudo_r_squared is None
+
+
+def test_without_an_intercept_each_level_has_its_own_odds(both_paths):
+    fit = logistic(DATA, "binomial ~ 0 + g")
+    shares = DATA.group_by("g").agg(pl.mean("binomial")).sort("g")["binomial"]
+    np.testing.assert_allclose(fit.coefficients["estimate"], special.logit(shares.to_numpy()), rtol=1e-6)
+    assert fit.stats.null_deviance == pytest.approx(2 * len(DATA) * np.log(2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -11,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigreg.errors import ModelError, listed, quoted
-from bigreg.formula.design import INTERCEPT
+from bigreg.formula.design import INTERCEPT, Term
 from bigreg.models.common.fitted import Fitted
+from bigreg.passes.rules import columns_read
 from bigreg.report.document import Section
 from bigreg.report.page import Gallery, Page, PlotKey, Shading
 from bigreg.report.phrases import Finding, amount, named, p_is, series
@@ -70,18 +72,30 @@ class Presentation(Generic[F]):
         limits = f"{amount(low)} to {amount(high)}"
         return f"{named(self.model.response)} that is {amount(abs(estimate))} {side} ({limits})"
 
+    @cached_property
+    def plain_terms(self) -> set[Term]:
+        """Those whose coefficients can be read alone, unlike a curve, a product or a factor's means."""
+        solution = self.model.solution
+        uses = Counter(name for term in solution.terms for name in set(columns_read(*term.variables)))
+        return {
+            term
+            for term in solution.terms
+            if len(term.pieces) == len(term.variables) == 1
+            and all(uses[name] == 1 for name in columns_read(*term.variables))
+            and (solution.intercept or not term.categoricals)
+        }
+
     def effect_findings(self) -> Iterator[Finding]:
         """The clearest effects in words. A curve or an interaction is left to its plot."""
         model, solution = self.model, self.model.solution
         figures, names = model.estimates.figures(model.confidence), list(model.estimates.names)
         columns = {solution.problem.names[j]: solution.problem.columns[j] for j in solution.kept}
-        tangled = {v.key for term in solution.terms if len(term.variables) > 1 for v in term.variables}
         clear, unclear, curved = [], [], dict[str, None]()
         for j in np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable").tolist():
             if names[j] not in columns or np.isnan(figures["p_value"][j]):
                 continue
             term = columns[names[j]].term
-            if len(term.pieces) > 1 or tangled & {variable.key for variable in term.variables}:
+            if term not in self.plain_terms:
                 curved[named(term.name)] = None
             elif figures["p_value"][j] >= 1 - model.confidence:
                 unclear.append(named(names[j]))

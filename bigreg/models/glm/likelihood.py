@@ -84,6 +84,14 @@ class GlmLikelihood(Likelihood):
             cases=block.rows.cases,
         )
 
+    def expected_sums(self, parameters: Floats, block: DesignBlock) -> Named:
+        """The gradient and the expected information, which make a score test."""
+        terms, weight = self.terms(parameters, block)
+        return Named(
+            gradient=block.sums(weighted(terms.score, weight)),
+            information=block.weighted_products(weighted(terms.expected, weight)),
+        )
+
     def dispersion(self, sums: Named) -> float:
         return (
             max(-2 * sums["value"] / sums["cases"], self.least_dispersion) if self.least_dispersion else 1.0
@@ -96,7 +104,8 @@ class GlmLikelihood(Likelihood):
     def closing(self, null: float, dispersion: float, parameters: Floats, block: DesignBlock) -> Named:
         """The sums for the tables. `null` is the null model's intercept, and `dispersion` is deviance/n."""
         (terms, weight), (y, _), rows = self.terms(parameters, block), self.outcome.of(block), block.rows
-        trials, offset = (rows.product(key) if key else None for key in self.outcome[1::-1])
+        roles = self.outcome.trials, self.outcome.offset
+        trials, offset = (rows.product(key) if key else None for key in roles)
         level = np.full(rows.size, null) if offset is None else null + offset
         prior = 1.0 if rows.reg_weight is None else rows.reg_weight
         saturated = np.broadcast_to(self.family.saturated(y, trials, prior, dispersion), rows.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,15 +16,22 @@ from bigreg.formula.nodes import call
 from bigreg.formula.parser import Parser
 from bigreg.models.common.observations import Requirement
 from bigreg.models.glm.families import LINKS_OF, Family, family_of
+from bigreg.models.least_squares.search.methods import MaxR, Method, MinR, Search
 from bigreg.numerics.arrays import Mask
 from bigreg.options import require_number
 from bigreg.passes.plan import Plan
+from bigreg.passes.survey import Survey
 
 
 class NumbersParser(Parser):
     """The formula of a numeric response, which may have an offset."""
 
     takes_offset = True
+
+    def _response(self) -> Variable:
+        if self._opens("cbind"):
+            raise ModelError('cbind(successes, failures) is for family="binomial", and takes no event=.')
+        return super()._response()
 
 
 class BinomialParser(NumbersParser):
@@ -89,12 +97,43 @@ class GlmRequest:
             family, link or LINKS_OF[family][0], event, power and float(power), bool(dispersion), firth
         )
 
+    def check_inference(self, blocks: Sequence[Method] | None, survey: Survey | None) -> None:
+        """Refuse a search or a survey that has no meaning for this model."""
+        if survey is not None and self.firth:
+            raise ModelError(
+                "firth=True does not go with survey=: its penalty would depend on the weights' scale."
+            )
+        if blocks and (self.firth or survey is not None):
+            option = "firth=True" if self.firth else "survey="
+            raise ModelError(f"method= chooses terms by ordinary tests, which do not hold under {option}.")
+        for block in blocks or ():
+            if isinstance(block, MaxR | MinR):
+                raise ModelError(f'{type(block).__name__} compares R², which br.glm lacks. Use "stepwise".')
+            if isinstance(block, Search) and (block.criterion or block.f_in is not None):
+                setting = "criterion= is" if block.criterion else "f_in= and f_out= are"
+                raise ModelError(f"{setting} for br.fit. br.glm chooses terms by p_in= and p_out=.")
+
     @property
     def parser(self) -> type[Parser]:
         """What reads the formula."""
         if self.family == "binomial":
             return BinomialParser if self.event is None else LevelsParser
         return {"multinomial": MultinomialParser, "ordinal": LevelsParser}.get(self.family, NumbersParser)
+
+    @property
+    def advice(self) -> str:
+        """What to try if the fit does not converge."""
+        if (self.family, self.link) == ("binomial", "log"):
+            return (
+                "Under the log link, the best fit may put a probability at 1, where no standard error holds. "
+                'For risk ratios, use family="poisson" and robust_errors().'
+            )
+        if self.family != "gaussian" and self.link in ("identity", "sqrt"):
+            return (
+                f"Under the {self.link} link, the best fit may put a mean at 0, "
+                "where no standard error holds. Use the log link."
+            )
+        return "Raise max_iterations=, or try fewer terms or the default link."
 
     def distribution(self, design: Design) -> Family:
         """The family of one linear predictor. For a negative binomial, that starts as the Poisson."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -16,9 +17,10 @@ from bigreg.inference.estimates import Estimates
 from bigreg.models.common.fitted import Figures, Fitted, LikelihoodStats, criteria, likelihood_figures
 from bigreg.models.glm.families import Family, family_of
 from bigreg.models.glm.likelihood import Outcome
+from bigreg.models.glm.steps import GlmStep, steps_section
 from bigreg.models.glm.variables import GlmPredictor, MultinomialPredictor, OrdinalPredictor
-from bigreg.numerics.arrays import Floats, figure
-from bigreg.report.document import count, fraction, number
+from bigreg.numerics.arrays import Floats, figure, table
+from bigreg.report.document import Field, Section, Table, count, fraction, number
 from bigreg.scoring.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -57,6 +59,35 @@ class GlmState(Fitted):
     pearson: float = math.nan
     runaway: Floats | None = None
     """The direction in which separated rows were taken to their limits."""
+
+    pure_levels: tuple[str, ...] = ()
+    """Sentences that name the levels which were separated."""
+
+    steps: tuple[GlmStep, ...] = ()
+
+    @property
+    def is_survey(self) -> bool:
+        return self.robust is not None and self.robust.is_survey
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the dispersion was estimated, and is 0."""
+        return self.scale == 0
+
+    @property
+    def pearson_ratio(self) -> float | None:
+        """Pearson's χ² over its df, where a value above 1 shows more variance than the model allows."""
+        is_count = self.family == "poisson" or self.outcome.trials is not None
+        is_told = is_count and not self.has_dispersion and not self.is_survey and self.df_residual > 0
+        return figure(self.pearson / self.df_residual) if is_told else None
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(estimate) is, if it is anything."""
+        of_means = {"binomial": "Risk", "poisson": "Rate", "negative_binomial": "Rate"}.get(
+            self.family, "Mean"
+        )
+        return {"logit": "Odds ratio", "log": f"{of_means} ratio"}.get(self.link)
 
     @property
     def distribution(self) -> Family:
@@ -115,14 +146,37 @@ class GlmState(Fitted):
                 ("Residual df", stats.df_residual, count),
                 ("Pseudo-R²", stats.pseudo_r_squared, fraction),
                 ("Dispersion", stats.dispersion if self.has_dispersion else None, number),
+                ("Pearson χ²/df", self.pearson_ratio, number),
                 ("θ", stats.theta, number),
             ],
             likelihood_figures(stats),
         ]
 
+    @property
+    def tables(self) -> list[Section | None]:
+        return [self._ratios_section(), steps_section(self.steps)]
+
+    def _ratios_section(self) -> Section | None:
+        if not self.ratio_name or not any(rows := self.ratio_rows()):
+            return None
+        figures, level = self.estimates.figures(self.confidence), f"{100 * self.confidence:g}%"
+        headings = {"estimate": self.ratio_name, "conf_low": f"{level} low", "conf_high": f"{level} high"}
+        with np.errstate(over="ignore"):
+            frame = table(
+                {"term": self.estimates.names}, **{name: np.exp(figures[name]) for name in headings}
+            )
+        fields = {
+            "term": Field("Term"),
+            **{name: Field(heading, number) for name, heading in headings.items()},
+        }
+        return Table.of(f"{self.ratio_name}s", frame.filter(rows), fields)
+
+    def _unbounded_warnings(self) -> Iterator[str]:
+        return (" ".join([*self.pure_levels, warning]) for warning in super()._unbounded_warnings())
+
     def ratio_rows(self) -> list[bool]:
         """Which coefficients are the logarithms of ratios."""
-        if self.link not in ("logit", "log"):
+        if not self.ratio_name:
             raise ModelError(f"under the {self.link} link, exp(estimate) is no ratio. Use margins().")
         return [j not in self.intercepts for j in range(len(self.estimates.names))]
 
@@ -132,13 +186,33 @@ class GlmState(Fitted):
         return [self.estimates.slots[j] for j in self.estimates.centres]
 
     def presentation(self) -> type[Presentation[Any]]:
-        from bigreg.models.glm.presentation import GlmPresentation
+        from bigreg.models.glm.presentation import MeanPresentation
 
-        return GlmPresentation
+        return MeanPresentation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MultinomialState(GlmState):
+class BinomialState(GlmState):
+    """A model of events among trials."""
+
+    def presentation(self) -> type[Presentation[Any]]:
+        from bigreg.models.glm.presentation import BinomialPresentation
+
+        return BinomialPresentation
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelsState(GlmState):
+    """A model of the probability of each of several levels."""
+
+    def presentation(self) -> type[Presentation[Any]]:
+        from bigreg.models.glm.presentation import LevelsPresentation
+
+        return LevelsPresentation
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MultinomialState(LevelsState):
     """`theta` has the coefficients of each level after the first, one set after another."""
 
     @cached_property
@@ -169,7 +243,7 @@ class MultinomialState(GlmState):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OrdinalState(GlmState):
+class OrdinalState(LevelsState):
     """`theta` has minus the first threshold, the slopes, and how far each other threshold is above that."""
 
     @cached_property

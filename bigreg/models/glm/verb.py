@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import polars as pl
@@ -12,13 +13,19 @@ from bigreg.formula.expressions import dtype_of, is_text
 from bigreg.formula.nodes import leaves
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of, surveyed
+from bigreg.models.glm.assessment import Assessment, assessment, ranked_trials
 from bigreg.models.glm.fitting import GlmFitter
 from bigreg.models.glm.request import GlmRequest
-from bigreg.models.glm.state import GlmState, MultinomialState, OrdinalState
+from bigreg.models.glm.selection import selected
+from bigreg.models.glm.state import BinomialState, GlmState, MultinomialState, OrdinalState
+from bigreg.models.glm.steps import steps_table
+from bigreg.models.least_squares.search.methods import Methods, blocks_of
 from bigreg.options import require_confidence
 from bigreg.passes.options import IterationOptions, verb
 from bigreg.passes.plan import Plan
 from bigreg.passes.survey import Survey, with_survey
+from bigreg.scoring.rescan import Rescan
+from bigreg.sources.storage import StorageOptions
 
 
 class GlmFit(LinearResult[GlmState], WithRatios[GlmState], WithRobustErrors[GlmState]):
@@ -38,15 +45,61 @@ class GlmFit(LinearResult[GlmState], WithRatios[GlmState], WithRobustErrors[GlmS
         frame = frame.with_columns(term=pl.Series(terms * len(outcomes)))
         return frame.insert_column(0, pl.Series("outcome", [label for label in outcomes for _ in terms]))
 
+    @property
+    def steps(self) -> pl.DataFrame:
+        """A row for each step of `method=`, with its score or Wald test and the figures after it.
+
+        The columns are `step, block, entered, removed, chi_squared, df, p_value, deviance, aic, sbc`.
+        """
+        return steps_table(self._model.steps)
+
+
+class BinomialFit(GlmFit):
+    """A model of a yes-or-no response, from `br.glm` with `family="binomial"`. It never changes."""
+
+    def assess(
+        self,
+        source: Any = None,
+        *,
+        held_out: bool | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> Assessment:
+        """How well the probabilities rank and match the outcomes, in flat memory and usually one pass.
+
+        Args:
+            source: The rows to read, if not the fit's own.
+            held_out: With `source`: False if its rows were fitted, True if they are new.
+            storage_options: The keys and the endpoint for s3:// paths.
+
+        Returns:
+            `auc`, `brier` and `log_loss`, and the tables `hosmer_lemeshow`, `calibration` and `roc`.
+
+        Example:
+            >>> import bigreg as br
+            >>> fit = br.glm("data/customers.csv", "upgraded ~ income + discount", family="binomial")
+            >>> round(fit.assess().auc, 2)
+            0.69
+        """
+        rescan = Rescan.of(self._model, source, held_out, storage_options)
+        return assessment(self._model, ranked_trials(rescan), rescan.held_out)
+
+
+class GlmOptions(IterationOptions, total=False):
+    """The options of a model that iterates, and those of a search."""
+
+    groups: Mapping[str, Sequence[str]] | None
+    hierarchy: bool | None
+
 
 KINDS = {
+    "binomial": (BinomialState, BinomialFit),
     "single": (GlmState, GlmFit),
     "multinomial": (MultinomialState, GlmFit),
     "ordinal": (OrdinalState, GlmFit),
 }
 
 
-@verb(IterationOptions)
+@verb(GlmOptions)
 def glm(
     source: Any,
     formula: str | None = None,
@@ -57,9 +110,10 @@ def glm(
     power: float | None = None,
     dispersion: str | None = None,
     firth: bool = False,
+    method: Methods = None,
     confidence: float = 0.95,
     survey: Survey | None = None,
-    **options: Unpack[IterationOptions],
+    **options: Unpack[GlmOptions],
 ) -> GlmFit:
     """Fit a generalised linear model, such as a logistic or a Poisson regression.
 
@@ -74,11 +128,14 @@ def glm(
         power: For "tweedie": the variance grows as the mean to this power.
         dispersion: "pearson" estimates it for a binomial or Poisson response, which is quasi-likelihood.
         firth: Whether to use Firth's penalty, which keeps a binomial model's estimates finite.
+        method: How to choose terms: "forward", "backward", "stepwise", an object such as
+            `br.Stepwise(p_in=0.01)`, or a list of those. They enter by score tests and leave by Wald tests.
         confidence: The level of every confidence limit.
         survey: The design of a complex sample, as `br.Survey(...)`. Its standard errors take two more passes.
 
     Returns:
         A `Result` that also has `ratios`, `effects`, `robust_errors`, `margins`, `plot`, `report` and `save`.
+        A binomial one has `assess` too.
 
     Example:
         >>> import bigreg as br
@@ -88,13 +145,16 @@ def glm(
     """
     request = GlmRequest.of(family, link, event, power, dispersion, firth)
     require_confidence(confidence)
+    blocks = blocks_of(method)
+    request.check_inference(blocks, survey)
     plan = plan_for("br.glm", source, formula, with_survey(options, survey), request.parser)
     if family == "ordinal":
         _check_ordinal(plan)
     with observed(plan, options, *request.requirements(plan)) as data:
-        shown = formula or plan.design.formula()
-        model = GlmFitter(data, request).fit(data.solution, formula=shown, confidence=confidence)
-    return result_of(GlmFit, surveyed(model, survey))
+        fitter = GlmFitter(data, request)
+        shown: dict[str, Any] = {"formula": formula or plan.design.formula(), "confidence": confidence}
+        model = selected(fitter, blocks, **shown) if blocks else fitter.fit(data.solution, **shown)
+    return result_of(BinomialFit if family == "binomial" else GlmFit, surveyed(model, survey))
 
 
 def _check_ordinal(plan: Plan) -> None:

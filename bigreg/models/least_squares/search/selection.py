@@ -58,27 +58,41 @@ class Selection(NamedTuple):
 
 def select(problem: Problem, blocks: Sequence[Method]) -> Selection:
     """Run the blocks in order from the empty model. One that names no terms takes those not yet named."""
-    selector = _Selector(problem, blocks)
-    named: set[int] = set()
-    for number, method in enumerate(blocks, start=1):
-        if method.terms is None:
-            units = [unit for unit in range(len(problem.units)) if unit not in named]
-        else:
-            units = problem.units_of(find_terms(problem.design, method.terms, type(method).__name__))
-        named.update(units)
-        selector.run(number, method, units)
-    names = [problem.units[unit].name for unit in sorted(selector.refused - selector.sweep.inside)]
-    return Selection(selector.steps, names)
+    return Selector(problem, blocks).select()
 
 
-class _Selector:
-    """The model that the blocks change, and the record of its steps."""
+class Selector:
+    """The model that the blocks change, and the record of its steps. Another model brings its own `tests`."""
+
+    undoes = False
+    """Whether a removal that leads back to an earlier model is still made, as the last move."""
 
     def __init__(self, problem: Problem, blocks: Sequence[Method]) -> None:
-        self.problem = problem
+        self.problem, self.blocks = problem, blocks
         self.sweep = Sweep(problem, hierarchical=any(isinstance(block, Bounded) for block in blocks))
         self.steps: list[Step] = []
         self.refused: set[int] = set()
+
+    def select(self) -> Selection:
+        """Run every block."""
+        problem, named = self.problem, set[int]()
+        for number, method in enumerate(self.blocks, start=1):
+            if method.terms is None:
+                units = [unit for unit in range(len(problem.units)) if unit not in named]
+            else:
+                units = problem.units_of(find_terms(problem.design, method.terms, type(method).__name__))
+            named.update(units)
+            self.run(number, method, units)
+        names = [problem.units[unit].name for unit in sorted(self.refused - self.sweep.inside)]
+        return Selection(self.steps, names)
+
+    def tests(self, units: list[int], entering: bool) -> tuple[Floats, Floats, Floats]:
+        """F to enter or to remove each unit, and its two degrees of freedom."""
+        return self.sweep.f_tests(units, entering)
+
+    def is_exact(self, sweep: Sweep) -> bool:
+        """Whether the model leaves nothing to explain."""
+        return not sweep.unexplained
 
     def run(self, block: int, method: Method, units: list[int]) -> None:
         """Apply one block's method to its units, and record each step."""
@@ -91,12 +105,14 @@ class _Selector:
         moves = self._search(method, units) if isinstance(method, Search) else self._swaps(method, units)
         visited = {frozenset(self.sweep.inside)}
         while len(visited) - 1 != method.max_steps and (move := next(moves, None)):
-            if (model := frozenset(self.sweep.inside ^ set(move))) in visited:
+            model = frozenset(self.sweep.inside ^ set(move))
+            if model not in visited or (self.undoes and model < self.sweep.inside):
+                for unit in move:
+                    self.sweep.move(unit)
+                self._record(block, move)
+            if model in visited:
                 break
             visited.add(model)
-            for unit in move:
-                self.sweep.move(unit)
-            self._record(block, move)
 
     def _record(self, block: int, moved: Sequence[int]) -> None:
         if not moved:
@@ -133,7 +149,7 @@ class _Selector:
 
     def _may_enter(self, sweep: Sweep, units: list[int], freed: int = 0) -> list[int]:
         """Those that hierarchy and the residual df allow, with `freed` more. The tolerance test is apart."""
-        if not sweep.unexplained:
+        if self.is_exact(sweep):
             return []
         needs, spare, widths = self.problem.prerequisites, sweep.df_residual + freed, sweep.widths.tolist()
         return [
@@ -162,13 +178,13 @@ class _Selector:
             yield move
 
     def _weakest(self, method: Search, units: list[int]) -> Move:
-        f, df1, df2 = self.sweep.f_tests(units, entering=False)
+        f, df1, df2 = self.tests(units, entering=False)
         failing = f < method.f_out if method.f_out is not None else f_tail(f, df1, df2) > method.p_out
         ranked = _by_significance(np.flatnonzero(failing), f, df1, df2)
         return (units[ranked[-1]],) if ranked else ()
 
     def _strongest(self, method: Search, units: list[int]) -> Move:
-        f, df1, df2 = self.sweep.f_tests(units, entering=True)
+        f, df1, df2 = self.tests(units, entering=True)
         passing = f > method.f_in if method.f_in is not None else f_tail(f, df1, df2) < method.p_in
         ranked = _by_significance(np.flatnonzero(passing), f, df1, df2)
         return next(((units[i],) for i in ranked if _tolerated(self.sweep, [units[i]], method.tolerance)), ())
@@ -269,6 +285,7 @@ def _by_significance(chosen: Iterable[int], f: Floats, df1: Floats, df2: Floats)
     chosen = list(chosen)
     if len({df1[i] for i in chosen}) <= 1:
         return sorted(chosen, key=lambda i: -f[i])
+    df2 = np.minimum(df2, 1e12)  # As good as infinite, for the order of χ² tests.
     return sorted(chosen, key=lambda i: (log_f_tail(f.item(i), df1.item(i), df2.item(i)), df1[i]))
 
 
