@@ -216,3 +216,22 @@ def test_a_search_without_an_intercept_starts_from_nothing():
 def test_settings_without_a_meaning_are_refused(options, message):
     with pytest.raises(br.ModelError, match=message):
         br.glm(ROWS, "binomial ~ a", family="binomial", **options)
+
+
+def test_a_search_goes_on_beside_a_level_without_events():
+    data, options = ROWS.with_columns(pl.col("binomial") * (pl.col("g") != "u")), {"family": "binomial"}
+    for method in ("backward", [br.Enter("g"), br.Forward()]):
+        with pytest.warns(br.BigregWarning, match='"u" of "g" has no events'):
+            fit = br.glm(data, "binomial ~ g + a + b + noise", method=method, **options)
+        rest = br.glm(
+            data.filter(pl.col("g") != "u"), "binomial ~ g + a + b + noise", method=method, **options
+        )
+        assert len(fit.steps) > 1
+        assert moves_of(fit)[1:] == moves_of(rest)[1:]
+        np.testing.assert_allclose(fit.steps["chi_squared"][1:], rest.steps["chi_squared"][1:], rtol=1e-6)
+
+
+def test_a_term_that_a_product_makes_up_for_has_no_test():
+    fit = br.glm(ROWS, "binomial ~ a * g", family="binomial", method=[br.Enter(), br.Remove("a")])
+    assert fit.steps["deviance"][1] == pytest.approx(fit.steps["deviance"][0])
+    assert fit.steps.select("chi_squared", "df", "p_value").row(1) == (None, None, None)

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,22 +37,17 @@ _UNTESTABLE = WaldTest(0, math.inf, math.nan, math.nan)
 def selected(fitter: GlmFitter, blocks: Sequence[Method], **shown: Any) -> GlmState:
     """The model that the blocks choose, with its steps. `shown` are further fields."""
     models = _Models(fitter, shown)
-    history, refused = _TestSelector(models, blocks).select()
-    path = [Terms(), *(Terms(step.terms) for step in history)]
-    steps = tuple(models.step(step, *pair) for step, pair in zip(history, pairwise(path), strict=True))
-    model, design = models.fitted(path[-1]), fitter.data.plan.design
-    remarks = [
-        "The terms were chosen on these rows, so the p values are too small and the limits too narrow."
-    ]
-    if left := [design.term_names[term] for term in design.terms if term not in path[-1]]:
-        remarks.insert(0, f"The formula lists the candidates. The model leaves out {listed(left)}.")
-    return replace(
-        model,
-        steps=steps,
-        passes=fitter.data.passes,
-        cautions=(*model.cautions, *[f"The tolerance test kept out {listed(refused)}."] * bool(refused)),
-        remarks=(*model.remarks, *remarks[: None if any(isinstance(b, Search) for b in blocks) else -1]),
-    )
+    selector = _TestSelector(models, blocks)
+    refused, steps = selector.select().refused, tuple(selector.tested)
+    model, design = models.fitted(selector.terms), fitter.data.plan.design
+    cautions, remarks = [*model.cautions], [*model.remarks]
+    if refused:
+        cautions.append(f"The tolerance test kept out {listed(refused)}.")
+    if left := [design.term_names[term] for term in design.terms if term not in selector.terms]:
+        remarks.append(f"The formula lists the candidates. The model leaves out {listed(left)}.")
+    if any(isinstance(block, Search) for block in blocks):
+        remarks.append("The terms were chosen on these rows, so the p values and the limits are optimistic.")
+    return replace(model, steps=steps, passes=fitter.data.passes, cautions=(*cautions,), remarks=(*remarks,))
 
 
 class _TestSelector(Selector):
@@ -61,10 +55,16 @@ class _TestSelector(Selector):
 
     def __init__(self, models: _Models, blocks: Sequence[Method]) -> None:
         super().__init__(models.whole.problem, blocks)
-        self._models = models
+        self._models, self.terms, self.tested = models, Terms(), list[GlmStep]()
+
+    def _record(self, block: int, moved: Sequence[int]) -> None:
+        super()._record(block, moved)
+        if moved:
+            before, self.terms = self.terms, self._terms(self.sweep.inside)
+            self.tested.append(self._models.step(self.steps[-1], before, self.terms))
 
     def tests(self, units: list[int], entering: bool) -> tuple[Floats, Floats, Floats]:
-        models, now, moved = self._models, self._terms(self.sweep.inside), [self._terms([u]) for u in units]
+        models, now, moved = self._models, self.terms, [self._terms([u]) for u in units]
         if entering:
             tests = models.score_tests(now, moved)
             if tests and not self.sweep.rank and all(test is _UNTESTABLE for test in tests):
@@ -78,14 +78,14 @@ class _TestSelector(Selector):
         return f, df1, df2
 
     def is_exact(self, sweep: Sweep) -> bool:
-        return bool(sweep.rank) and self._models.fitted(self._terms(sweep.inside)).is_exact
+        return bool(sweep.rank) and self._models.fitted(self.terms).is_exact
 
     def _terms(self, units: Iterable[int]) -> Terms:
         return Terms(term for unit in units for term in self.problem.units[unit].terms)
 
 
 class _Models:
-    """The fits and tests of a search, each made once.
+    """The fits and tests of a search. Only the latest fit is kept, as each is large.
 
     Models are compared in the coordinates where the columns of all the terms are orthonormal. Those hold
     every model, however its terms are coded and whichever of them are aliased in the whole.
@@ -98,7 +98,7 @@ class _Models:
 
     def fitted(self, terms: Terms) -> GlmState:
         if terms not in self._fits:
-            self._fits[terms] = self._fitter.fit(self._fitter.data.solution_of([*terms]), **self._shown)
+            self._fits = {terms: self._fitter.fit(self._fitter.data.solution_of([*terms]), **self._shown)}
         return self._fits[terms]
 
     def step(self, step: Step, before: Terms, after: Terms) -> GlmStep:
@@ -108,7 +108,7 @@ class _Models:
             test = self.wald_test(before, before - after)
         stats = self.fitted(after).stats if step.rank else None
         figures = (stats.deviance, stats.aic, stats.sbc) if stats else (None, None, None)
-        return GlmStep(*step[:3], test.f * test.df1, test.df1, test.p_value, *figures)
+        return GlmStep(*step[:3], test.f * test.df1, test.df1 or None, test.p_value, *figures)
 
     def wald_test(self, terms: Terms, leaving: Terms, alone: bool = False) -> WaldTest:
         """`alone` promises that the other terms keep their columns."""

@@ -19,7 +19,7 @@ class GlmStep(NamedTuple):
     entered: tuple[str, ...]
     removed: tuple[str, ...]
     chi_squared: float
-    df: int
+    df: int | None
     p_value: float
     deviance: float | None
     aic: float | None
