@@ -35,6 +35,7 @@ from .models.least_squares.search.methods import Remove as Remove
 from .models.least_squares.search.methods import Stepwise as Stepwise
 from .models.mixed.verb import mixed as mixed
 from .models.nonlinear.verb import nonlinear as nonlinear
+from .models.quantile.verb import quantile as quantile
 from .models.result import Result as Result
 from .passes.survey import Survey as Survey
 from .sources.csv import csv as csv

@@ -7,6 +7,7 @@ MODELS = {
     "glm": "bigreg.models.glm.verb",
     "mixed": "bigreg.models.mixed.verb",
     "nonlinear": "bigreg.models.nonlinear.verb",
+    "quantile": "bigreg.models.quantile.verb",
 }
 """Each module has the verb, and `KINDS`, which maps a name for each class of state to that and its result."""
 

@@ -7,6 +7,7 @@ import polars as pl
 
 import bigreg as br
 from bigreg.models.glm.verb import BinomialFit
+from bigreg.models.quantile.verb import QuantileFit
 from tests.support import sample
 
 row = pl.int_range(pl.len())
@@ -64,6 +65,7 @@ RESULTS = {
     "multinomial": Case(br.glm, "g ~ a + b", family="multinomial"),
     "mixed": Case(br.mixed, "y ~ b + g + (1 | a) + (0 + c | h)"),
     "nonlinear": Case(br.nonlinear, "y ~ p * exp(q * a) + r * b", start={"p": 1, "q": 0.1, "r": 0}),
+    "quantile": Case(br.quantile, "y ~ a + b + g", tau=0.7, kind=QuantileFit),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),
