@@ -37,16 +37,18 @@ def run(*arguments: object) -> Run:
     return Run(time.perf_counter() - started, megabytes, json.loads(output.splitlines()[-1]))
 
 
-def correct_digits(estimates: list[float] | None, exact: list[float]) -> str:
-    if not estimates:
+def correct_digits(estimates: list[float] | None, exact: list[float] | None) -> str:
+    if not estimates or not exact or estimates is exact:
         return ""
     error = max(abs(ours - theirs) for ours, theirs in zip(estimates, exact, strict=True))
     return f"{-math.log10(max(error / max(map(abs, exact)), 1e-16)):.1f}"
 
 
-def measure(suite: Suite, folder: Path, repeats: int, only: list[str] | None) -> None:
+def measure(suite: Suite, folder: Path, repeats: int, only: list[str] | None) -> dict[str, dict]:
     path = folder / suite.file
-    exact = run("tables.prepare", path).result["estimates"]
+    run("tables.prepare", path)
+    if suite.exact and not (saved := Path(f"{path}.json")).exists():
+        saved.write_text(json.dumps(run(suite.exact, path).result))
     jobs = {
         label: job for label, job in suite.jobs.items() if not only or any(word in label for word in only)
     }
@@ -61,11 +63,20 @@ def measure(suite: Suite, folder: Path, repeats: int, only: list[str] | None) ->
     }
     yardstick = next(iter(jobs))
     print(f"\n{suite.title}\n\n| Job | Seconds | Ratio | Peak MB | Digits |\n|---|---|---|---|---|")
+    reference = (
+        json.loads(saved.read_text())
+        if suite.exact
+        else next(iter(runs.get("bigreg", ())), Run(0, 0, {})).result
+    )
+    found = {}
     for label, done in runs.items():
         result = done[0].result
         figures = f"{seconds[label]:.2f} | {seconds[label] / seconds[yardstick]:.2f}"
-        peak, digits = max(r.megabytes for r in done), correct_digits(result.get("estimates"), exact)
+        peak = max(r.megabytes for r in done)
+        digits = correct_digits(result.get("estimates"), reference.get("estimates"))
         print(f"| {label}{result.get('remark', '')} | {figures} | {peak:,.0f} | {digits} |", flush=True)
+        found[label] = {"seconds": seconds[label], "megabytes": peak, "digits": digits}
+    return found
 
 
 def main() -> None:
@@ -83,7 +94,10 @@ def main() -> None:
     # The peers were compiled when they were installed.
     compileall.compile_dir(Path(__file__).parent.parent / "bigreg", quiet=1)
     for name in options.suites or SUITES:
-        measure(SUITES[name], options.folder.resolve(), options.repeats, options.only)
+        found = measure(SUITES[name], options.folder.resolve(), options.repeats, options.only)
+        kept = options.folder / "results.json"
+        results = json.loads(kept.read_text()) if kept.exists() else {}
+        kept.write_text(json.dumps(results | {name: results.get(name, {}) | found}))
 
 
 main()

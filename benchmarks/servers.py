@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 import polars as pl
 
 import bigreg as br
+from benchmarks.suites import PREDICTORS
 from tests import postgres
 
 
@@ -61,6 +62,25 @@ def mllib(path: str) -> dict:
         features = VectorAssembler(inputCols=frame.columns[1:], outputCol="features").transform(frame)
         model = LinearRegression(labelCol="y", solver="normal").fit(features)
         assert len(model.summary.pValues) == len(frame.columns)
+        return [model.intercept, *model.coefficients]
+
+    return _timed(work)
+
+
+def spark_logistic(path: str) -> dict:
+    frame, formula = _spark_frame(path), f"bought ~ {' + '.join(PREDICTORS)}"
+    return _timed(lambda: br.glm(frame, formula, family="binomial").coefficients["estimate"])
+
+
+def mllib_logistic(path: str) -> dict:
+    from pyspark.ml.classification import LogisticRegression
+    from pyspark.ml.feature import VectorAssembler
+
+    frame = _spark_frame(path)
+    features = VectorAssembler(inputCols=PREDICTORS, outputCol="features")
+
+    def work() -> list[float]:
+        model = LogisticRegression(labelCol="bought").fit(features.transform(frame))
         return [model.intercept, *model.coefficients]
 
     return _timed(work)

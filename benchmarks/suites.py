@@ -7,7 +7,11 @@ class Suite(NamedTuple):
     title: str
     file: str
     jobs: dict[str, str]
+    exact: str | None = "tables.exact_least_squares"
+    """The job that gives the right estimates. Without one, the digits are those shared with bigreg."""
 
+
+PREDICTORS = [f"x{j + 1}" for j in range(20)]
 
 TABLES = {
     "main": {"rows": 10_000_000, "predictors": 20},
@@ -132,3 +136,80 @@ SUITES = {
     "huge": Suite("100M × 20", "huge.parquet", _OURS | _STEPWISE | _DUCKDB),
     "huge-write": Suite("100M × 20, writing 19 more columns", "huge.parquet", _WRITE),
 }
+
+
+def _model(
+    name: str, title: str, job: str, peers: dict[str, str], table: str = "outcomes"
+) -> dict[str, Suite]:
+    """Suites on 10M and 100M rows, and one with the peers on 1M, as some would take an hour on more."""
+    ours = {"bigreg": f"models.{job}"}
+    first = (
+        {"bigreg, 5 slopes": "models.five_slopes"} if table == "panel" else {"baseline": "baselines.outcomes"}
+    )
+    rivals = {label: f"model_peers.{peer}" for label, peer in peers.items()}
+    return {
+        name: Suite(f"{title}, 10M rows", f"{table}.parquet", first | ours, None),
+        f"{name}-huge": Suite(f"{title}, 100M rows", f"{table}-tenfold", ours, None),
+        f"{name}-peers": Suite(f"{title}, 1M rows", f"{table}-tenth.parquet", ours | rivals, None),
+    }
+
+
+def _on_all_rows(name: str, exact: str | None = None, **more: str) -> None:
+    """Move a model's peers to its suite of 10M rows."""
+    jobs = SUITES[name].jobs | more | SUITES.pop(f"{name}-peers").jobs
+    SUITES[name] = SUITES[name]._replace(jobs=jobs, exact=exact)
+
+
+_LOGISTIC = {"glum": "glum", "scikit-learn": "scikit_learn", "polars-ds": "polars_ds"}
+SUITES |= _model("logistic", "Logistic", "logistic", _LOGISTIC | {"statsmodels": "statsmodels_logit"})
+_on_all_rows("logistic", "model_tables.exact_logistic", **{"bigreg, with margins": "models.margins"})
+SUITES |= _model(
+    "panel", "Absorbed", "absorbed", {"pyfixest": "pyfixest", "hdfe-stream": "hdfe_stream"}, "panel"
+)
+_on_all_rows("panel")
+SUITES |= _model("mixed", "Mixed", "mixed", {"lme4": "lme4", "statsmodels": "statsmodels_mixed"}, "panel")
+SUITES |= _model(
+    "quantile", "Median", "median", {"quantreg": "quantreg", "statsmodels": "statsmodels_median"}
+)
+SUITES |= _model("robust", "MM", "mm", {"robustbase": "robustbase", "statsmodels, M": "statsmodels_rlm"})
+SUITES |= _model("cox", "Cox", "cox", {"survival": "survival_cox", "lifelines": "lifelines_cox"})
+SUITES |= _model(
+    "weibull", "Weibull", "weibull", {"survival": "survival_weibull", "lifelines": "lifelines_weibull"}
+)
+SUITES |= _model("gam", "Three smooths", "smooths", {"mgcv's bam": "bam"})
+SUITES |= {
+    "logistic-csv": Suite(
+        "Logistic, 10M rows of CSV",
+        "outcomes.csv",
+        {"bigreg, least squares": "models.least_squares", "bigreg": "models.logistic"},
+        None,
+    ),
+    "logistic-spark": Suite(
+        "Logistic, 10M rows, Spark with two local workers",
+        "outcomes.parquet",
+        {"MLlib": "servers.mllib_logistic", "bigreg": "servers.spark_logistic"},
+        "model_tables.exact_logistic",
+    ),
+    "cox-distinct": Suite(
+        "Cox, 10M distinct times", "outcomes.parquet", {"bigreg": "models.cox_distinct"}, None
+    ),
+    "snappy-huge": Suite("Least squares, 100M rows", "snappy-tenfold", _OURS, None),
+}
+
+OVERVIEW = {
+    "Least squares": ("parquet", "snappy-huge", "parquet", "10M"),
+    "Logistic": ("logistic", "logistic-huge", "logistic", "10M"),
+    "Absorbed effects": ("panel", "panel-huge", "panel", "10M"),
+    **{
+        title: (name, f"{name}-huge", f"{name}-peers", "1M")
+        for name, title in {
+            "mixed": "Mixed",
+            "quantile": "Median",
+            "robust": "Robust (MM)",
+            "gam": "Three smooths",
+            "cox": "Cox",
+            "weibull": "Weibull",
+        }.items()
+    },
+}
+"""For each model, its suites on 10M rows, on 100M, and with the peers, and how many rows those had."""

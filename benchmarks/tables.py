@@ -1,6 +1,5 @@
 """Make a suite's file, and the estimates that its jobs are checked against."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,30 +7,37 @@ import duckdb
 import numpy as np
 import polars as pl
 
+from benchmarks import model_tables
 from benchmarks.baselines import lazy
 from benchmarks.suites import TABLES
 from data.generate import write
 
 
-def prepare(name: str) -> dict:
+def prepare(name: str) -> None:
+    """Write the file if it is not there, and read it into the system's cache."""
     path = Path(name)
     if path.suffix == ".duckdb":
-        found = prepare(str(parquet := path.with_suffix(".parquet")))
+        prepare(str(parquet := path.with_suffix(".parquet")))
         with duckdb.connect(path) as connection:
             connection.execute("CREATE TABLE IF NOT EXISTS data AS FROM read_parquet(?)", [str(parquet)])
-        return found
-    saved = Path(f"{path}.json")
-    if not saved.exists():
+    elif path.stem not in TABLES:
+        if path.stem.endswith("-tenfold"):
+            prepare(str(path.with_name(path.stem.replace("-tenfold", ".parquet"))))
+        model_tables.write(path)
+    elif not path.exists():
         write(path, **TABLES[path.stem])
         if path.stem == "five":
             _split(path, 2000)
-        # Dummies for a thousand levels would not fit in memory, and no job of that table is checked.
-        exact = None if path.stem == "brands" else _refined(name, TABLES[path.stem].get("levels", 0))
-        saved.write_text(json.dumps({"estimates": exact}))
-    with path.open("rb") as stream:
-        while stream.read(1 << 24):  # Warm the cache.
-            pass
-    return json.loads(saved.read_text())
+    if path.is_file():
+        with path.open("rb") as stream:
+            while stream.read(1 << 24):
+                pass
+
+
+def exact_least_squares(name: str) -> list[float] | None:
+    """Dummies for a thousand levels would not fit in memory, and no job of that table is checked."""
+    stem, name = Path(name).stem, name.replace(".duckdb", ".parquet")
+    return None if stem == "brands" else _refined(name, TABLES[stem].get("levels", 0))
 
 
 def _split(path: Path, parts: int) -> None:
