@@ -25,6 +25,7 @@ from .errors import BigregWarning as BigregWarning
 from .errors import DataError as DataError
 from .errors import FormulaError as FormulaError
 from .errors import ModelError as ModelError
+from .models.additive.verb import gam as gam
 from .models.glm.verb import glm as glm
 from .models.least_squares.search.methods import Backward as Backward
 from .models.least_squares.search.methods import Enter as Enter

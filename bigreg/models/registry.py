@@ -5,6 +5,7 @@ from typing import Any
 
 MODELS = {
     "glm": "bigreg.models.glm.verb",
+    "gam": "bigreg.models.additive.verb",
     "mixed": "bigreg.models.mixed.verb",
     "nonlinear": "bigreg.models.nonlinear.verb",
     "quantile": "bigreg.models.quantile.verb",

@@ -36,6 +36,7 @@ class Lesson(NamedTuple):
     """Each node that had to learn, and that node with its state."""
 
     notes: list[str]
+    passes: int = 0
 
 
 def learn(origin: Origin, source: Source, reader: RowReader, grouped: bool) -> Lesson:
@@ -75,7 +76,9 @@ def learn(origin: Origin, source: Source, reader: RowReader, grouped: bool) -> L
     cost = "one more pass" if passes == 1 else f"{passes} more passes"
     whose = "the fitted rows of all the groups together" if grouped else "the fitted rows"
     note = f"Learning {listed(dict.fromkeys(terms.values()))} from {whose} took {cost}."
-    return Lesson({node: replace(node, state=states[replace(node, column=0)]) for node in names}, [note])
+    return Lesson(
+        {node: replace(node, state=states[replace(node, column=0)]) for node in names}, [note], passes
+    )
 
 
 def knot_notes(design: Design) -> list[str]:

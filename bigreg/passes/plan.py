@@ -46,6 +46,9 @@ class Plan:
     lessons: Sequence[str] = ()
     """The notes on what terms such as splines learnt."""
 
+    passes: int = 0
+    """How many that took."""
+
     @property
     def design(self) -> Design:
         return self.reader.design
@@ -130,19 +133,21 @@ def make_plan(
             passed_over = [name for name in columns_read(*design(roles).variables) if name in unused]
     extended, condition = rules.fit_on.on(source) if rules.fit_on else (source, None)
     origin = Origin(source, fingerprint, options.get("progress"))
-    lessons: list[str] = []
+    lessons, passes = list[str](), 0
     if any(
         isinstance(node, Learnt) for v in (*final.variables, *final.keys.values()) for node in walk(*v.nodes)
     ):
         from bigreg.passes.learning import knot_notes, learn
 
-        found, lessons = learn(origin, extended, RowReader(final, rules, condition), grouped=bool(keys))
+        found, lessons, passes = learn(
+            origin, extended, RowReader(final, rules, condition), grouped=bool(keys)
+        )
         learnt.update(found)
         final = design()
         lessons += knot_notes(final)
     reader, keep_holdout = RowReader(final, rules, condition), keep_holdout and bool(condition)
     storage = options.get("storage_options")
-    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, storage, passed_over, lessons)
+    return Plan(origin, extended, reader, keys, keep_holdout, pushdown, storage, passed_over, lessons, passes)
 
 
 def _rules(options: Options, schema: pl.Schema) -> RowRules:

@@ -66,6 +66,7 @@ RESULTS = {
     "mixed": Case(br.mixed, "y ~ b + g + (1 | a) + (0 + c | h)"),
     "nonlinear": Case(br.nonlinear, "y ~ p * exp(q * a) + r * b", start={"p": 1, "q": 0.1, "r": 0}),
     "quantile": Case(br.quantile, "y ~ a + b + g", tau=0.7, kind=QuantileFit),
+    "gam": Case(br.gam, "positive ~ s(c, k=6) + a + g", family="gamma"),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),

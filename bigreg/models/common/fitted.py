@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -13,10 +13,13 @@ import numpy as np
 
 from bigreg.design.block import Basis
 from bigreg.errors import listed
+from bigreg.formula.design import Term
 from bigreg.inference.estimates import Estimates
 from bigreg.inference.sandwich import SandwichCovariance
 from bigreg.models.least_squares import remarks
-from bigreg.models.least_squares.solution import Solution
+from bigreg.models.least_squares.effects import hypotheses
+from bigreg.models.least_squares.problem import Problem
+from bigreg.models.least_squares.solution import Solution, solve
 from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import Floats, figure
 from bigreg.report.document import Format, Section, count
@@ -120,6 +123,11 @@ class Fitted(ABC):
     def presentation(self) -> type[Presentation[Any]]:
         """The class that gives its findings and plots. Import it here, as it needs matplotlib."""
 
+    @classmethod
+    def solution_of(cls, problem: Problem, terms: Sequence[Term]) -> Solution:
+        """Makes `solution` again when a file is opened."""
+        return solve(problem, terms)
+
     @property
     def moments(self) -> Accumulation:
         return self.solution.problem.moments
@@ -138,8 +146,13 @@ class Fitted(ABC):
         return self.solution.df_model
 
     @property
+    def parameters(self) -> float:
+        """How many degrees of freedom the coefficients take."""
+        return len(self.theta)
+
+    @property
     def df_residual(self) -> float:
-        return self.cases - len(self.theta)
+        return self.cases - self.parameters
 
     @property
     def df(self) -> float:
@@ -167,6 +180,16 @@ class Fitted(ABC):
     def named(self, theta: Floats, root: Floats, unbounded: Floats | None) -> Estimates:
         """The parameters as users see them. Override it if they are not one for each column of X."""
         return replace(self.solution.estimates, theta=theta, root=root, unbounded=unbounded)
+
+    @property
+    def shown(self) -> list[bool]:
+        """Which coefficients are printed."""
+        return [True] * len(self.estimates.names)
+
+    def hypotheses(self, type: int) -> dict[Term, Floats]:
+        """For each term that `effects` tests, the rows L of Lθ = 0, for the θ of `estimates`."""
+        rows = map(self.lifted, hypotheses(self.solution, type))
+        return dict(zip(self.solution.terms, rows, strict=True))
 
     def lifted(self, rows: Floats) -> Floats:
         """Turn a hypothesis about X's columns into one about the θ of `estimates`."""

@@ -87,7 +87,7 @@ class Observations:
         self, plan: Plan, source: Source, options: IterationOptions, riders: Sequence[Reducer[Rows, Any]]
     ) -> None:
         self.plan, self._source, self._options = plan, source, DEFAULTS | dict(options)
-        self.seed, self.passes = plan.rules.seed, 1
+        self.seed, self.passes = plan.rules.seed, plan.passes + 1
         sampler = Sample(plan.reader, self.seed)
         running, drawn, *self.shared = replace(plan.scan(), source=source).reduce(
             MomentsReducer(plan.reader), sampler, *riders

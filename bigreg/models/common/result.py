@@ -12,7 +12,6 @@ import polars as pl
 from bigreg.errors import ModelError, warn
 from bigreg.models.common.fitted import Fitted
 from bigreg.models.common.saving import dump_fitted
-from bigreg.models.least_squares.effects import hypotheses
 from bigreg.models.margins import WithMargins
 from bigreg.models.result import Result
 from bigreg.numerics.arrays import Floats, figures, table
@@ -97,7 +96,7 @@ class ModelResult(Result[F]):
 
     def _sections(self) -> list[Section | None]:
         model, frame = self._model, self.coefficients
-        frame = frame.with_columns(term=pl.Series(model.estimates.names, dtype=pl.String))
+        frame = frame.with_columns(term=pl.Series(model.estimates.names, dtype=pl.String)).filter(model.shown)
         test = "z" if frame["df"].null_count() == frame.height else "t"
         others = {"df": Field("df", count)} if frame["df"].drop_nulls().n_unique() > 1 else {}
         return [
@@ -136,10 +135,9 @@ class LinearResult(ModelResult[F], WithMargins[F]):
             type: 1 adjusts a term for those before it, 2 for all that do not contain it, and 3 for all
                 others, under sum-to-zero coding.
         """
-        model, solution = self._model, self._model.solution
-        tests = [model.estimates.wald(model.lifted(rows)) for rows in hypotheses(solution, type)]
-        df, _, f, p_value = np.reshape(tests, (-1, 4)).T
-        names = [solution.problem.design.term_names[term] for term in solution.terms]
+        model, tested = self._model, self._model.hypotheses(type)
+        df, _, f, p_value = np.reshape([model.estimates.wald(rows) for rows in tested.values()], (-1, 4)).T
+        names = [model.solution.problem.design.term_names[term] for term in tested]
         return table({"term": names}, df=df, f=f, p_value=p_value)
 
 

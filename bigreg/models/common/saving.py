@@ -13,7 +13,6 @@ import polars as pl
 from bigreg.errors import DataError, quoted
 from bigreg.models.common.fitted import Fitted
 from bigreg.models.least_squares.problem import Problem
-from bigreg.models.least_squares.solution import solve
 from bigreg.models.registry import MODELS, kinds_of
 from bigreg.moments.accumulation import Accumulation
 from bigreg.saving.design import dump_design, dump_level, dump_terms, read_design
@@ -48,7 +47,7 @@ def read_result(data: dict[str, Any], moments: Accumulation) -> Any:
     state, result = kinds_of(data["verb"])[data["kind"]]
     design = read_design(data["design"]) if data["design"] else moments.design
     terms = [design.terms[position] for position in data["terms"]]
-    solution = solve(Problem.of(moments, design, terms), terms)
+    solution = state.solution_of(Problem.of(moments, design, terms), terms)
     if solution.names != data["columns"]:
         raise ValueError("the moments give other columns than those of the estimates")
     return result(state(solution=solution, **_read_fields(data["state"], state)))

@@ -40,6 +40,11 @@ class Terms(NamedTuple):
     observed: Floats
     """The information, which is minus the second derivative, and `expected` is its mean."""
 
+    @property
+    def pearson(self) -> Floats:
+        """The square of Pearson's residual, which is 0 on a separated row."""
+        return np.where(self.expected > 0, self.score**2 / self.expected, 0)
+
 
 class Family(ABC):
     """A distribution of the response. In its formulas, `outcome` has the mean `pred`."""

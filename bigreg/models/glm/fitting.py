@@ -89,7 +89,7 @@ class GlmFitter:
             raise ModelError("the model has no coefficient. Give it an intercept or a term.")
         request, likelihood = self.request, self.likelihood
         shown |= {"solution": solution, "family": request.family, "link": request.link}
-        maximiser, start = Maximiser(self.data, likelihood, solution), self.start(solution)
+        maximiser, start = self._maximiser(likelihood, solution), self.start(solution)
         newton = self.data.newton(advice=request.advice)
         if near is None and not solution.terms and not self.outcome.offset:
             near = start
@@ -100,11 +100,22 @@ class GlmFitter:
                 return self._of_levels(found, shown)
             if request.family == "negative_binomial" and (theta := _first_theta(maximiser, likelihood)):
                 joint = ThetaLikelihood(likelihood.family, self.link, self.outcome)
-                maximiser, is_finite = Maximiser(self.data, joint, solution), found.unbounded is None
+                maximiser, is_finite = self._maximiser(joint, solution), found.unbounded is None
                 begun = np.append(found.theta if is_finite else start, math.log(theta))
                 found = maximiser.maximum(begun, newton, begun if is_finite else None)
                 likelihood = joint.at(found.theta)
-        return self._of_one_predictor(maximiser, likelihood, found, shown)
+        sums, root = self._closing_sums(maximiser, likelihood, found, solution)
+        return self._of_one_predictor(likelihood, found, sums, root, shown)
+
+    def _maximiser(self, likelihood: Likelihood, solution: Solution) -> Maximiser:
+        return Maximiser(self.data, likelihood, solution)
+
+    def _parameters(self, root: Floats) -> float:
+        """How many degrees of freedom the coefficients take."""
+        return len(root)
+
+    def _state(self, **fields: Any) -> GlmState:
+        return (BinomialState if self.request.family == "binomial" else GlmState)(**fields)
 
     def _closing_sums(
         self, maximiser: Maximiser, likelihood: GlmLikelihood, found: Maximum, solution: Solution
@@ -126,11 +137,11 @@ class GlmFitter:
         return sums, maximiser.root_of(information)[:size]
 
     def _of_one_predictor(
-        self, maximiser: Maximiser, likelihood: GlmLikelihood, found: Maximum, shown: dict[str, Any]
+        self, likelihood: GlmLikelihood, found: Maximum, sums: Named, root: Floats, shown: dict[str, Any]
     ) -> GlmState:
         request, solution, family = self.request, shown["solution"], likelihood.family
-        sums, root = self._closing_sums(maximiser, likelihood, found, solution)
-        cases, df, has_dispersion = solution.problem.cases, solution.df_residual, self.has_dispersion
+        cases, has_dispersion = solution.problem.cases, self.has_dispersion
+        df = cases - self._parameters(root)
         null_deviance = (
             0.0 if solution.intercept and self.response.is_constant else float(sums["null_deviance"])
         )
@@ -155,7 +166,7 @@ class GlmFitter:
         fields["root"] = root
         for name, notes in (("cautions", cautions), ("remarks", remarks)):
             fields[name] = (*shown.get(name, ()), *(note for note, holds in notes.items() if holds))
-        return (BinomialState if request.family == "binomial" else GlmState)(
+        return self._state(
             **fields,
             scale=(math.sqrt(pearson / df) if df > 0 else math.nan) if has_dispersion else 1.0,
             parameter=family.theta if isinstance(family, NegativeBinomial) else request.power,

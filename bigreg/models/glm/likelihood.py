@@ -109,11 +109,10 @@ class GlmLikelihood(Likelihood):
         level = np.full(rows.size, null) if offset is None else null + offset
         prior = 1.0 if rows.reg_weight is None else rows.reg_weight
         saturated = np.broadcast_to(self.family.saturated(y, trials, prior, dispersion), rows.size)
-        squares = np.where(terms.expected > 0, terms.score**2 / terms.expected, 0)
         return Named(
             deviance=weighted(terms.deviance, weight).sum(),
             null_deviance=weighted(self.family.terms(self.link, y, level).deviance, weight).sum(),
-            pearson=weighted(squares, weight).sum(),
+            pearson=weighted(terms.pearson, weight).sum(),
             saturated=weighted(saturated, rows.case_weight).sum(),
             information=block.weighted_products(weighted(terms.expected, weight)),
         )

@@ -66,10 +66,6 @@ class GlmState(Fitted):
     steps: tuple[GlmStep, ...] = ()
 
     @property
-    def is_survey(self) -> bool:
-        return self.robust is not None and self.robust.is_survey
-
-    @property
     def is_exact(self) -> bool:
         """Whether the dispersion was estimated, and is 0."""
         return self.scale == 0
@@ -125,7 +121,7 @@ class GlmState(Fitted):
     @property
     def stats(self) -> GlmStats:
         has_theta = self.family == "negative_binomial"
-        parameters = len(self.theta) + (self.has_dispersion or (has_theta and self.parameter is not None))
+        parameters = self.parameters + (self.has_dispersion or (has_theta and self.parameter is not None))
         return GlmStats(
             **self.counts,
             **criteria(self.log_likelihood, parameters, self.cases),

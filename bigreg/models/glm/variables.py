@@ -30,7 +30,7 @@ class GlmPredictor(LinearPredictor):
         link, grouped = LINKS[model.link], model.outcome.trials is not None
         super().__init__(model, link.inverse, link.slope.format("eta"))
         self.forms["leverage"] = Quadratic(model.root)
-        self.constants = {**self.constants, "dispersion": model.scale**2, "k": len(model.theta)}
+        self.constants = {**self.constants, "dispersion": model.scale**2, "k": model.parameters}
         self.define(
             outcome="y / trials" if grouped else "1 - y" if model.event_is_first else "y",
             prior="g * trials" if grouped else "g",

@@ -80,7 +80,7 @@ def _linearity(model: LeastSquaresFit, bends: Sequence[Bend]) -> Finding | None:
         return Finding(_verdict("curvature", p_value), f"{evidence}. {limit}")
     certain = [bend for bend in bends if bend.p_value * len(bends) < SELDOM]
     if curved := [named(bend.name) for bend in certain if bend.share >= LEAST_SHARE]:
-        advice = "Try that, or a transformation."
+        advice = "Try that or a transformation, or let br.gam find the curve."
         return Finding(f"The relation with {series(curved)} looks curved.", f"{evidence}. {advice}", True)
     return Finding(
         f"The curvature in {series([named(bend.name) for bend in certain])} is clear, but slight on average.",
