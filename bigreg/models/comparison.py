@@ -98,7 +98,7 @@ class Entry:
 
     @property
     def variances(self) -> set[tuple[Any, ...]]:
-        """The names of its variance parameters, if it is a mixed model."""
+        """Of a mixed model, the group and the term of each variance, or the two terms of a correlation."""
         if not hasattr(self.result, "variances"):
             return set()
         result: Any = self.result
@@ -110,8 +110,8 @@ class Entry:
         """The sum of squares or the deviance, if its dispersion is estimated, which calls for an F test."""
         if self.variances or math.isinf(self.model.estimates.df):
             return math.nan
-        squares = self.stat("sigma") ** 2 * self.stat("df_residual")
-        return next((v for v in (self.stat("sse"), self.stat("deviance"), squares) if v >= 0), math.nan)
+        known = self.stat("sse"), self.stat("deviance"), getattr(self.model, "sse", math.nan)
+        return next((value for value in known if value >= 0), math.nan)
 
     def holds(self, other: Entry) -> bool:
         """Whether the other, of the same family, is a special case of this one."""
@@ -124,7 +124,7 @@ class Entry:
         if self.variances:
             rest = self.variances >= other.variances and _keys(first, "offset") == _keys(second, "offset")
         else:
-            rest = _keys(first) == _keys(second)
+            rest = _keys(first) == _keys(second) and first.settings == second.settings
         return rest and spans(mine.terms, mine.intercept, theirs.terms, theirs.intercept)
 
 
@@ -195,7 +195,7 @@ def nested_tests(entries: Sequence[Entry]) -> tuple[list[NestedTest], list[str]]
             notes.append(f"{names} are not tested, as they have as many parameters.")
         else:
             tests.append(_test(smaller, larger, entries))
-            if larger.variances - smaller.variances:
+            if any(isinstance(term, str) for _, term in larger.variances - smaller.variances):
                 notes.append(f"The p value for {names} is too large, as a variance cannot be below 0.")
     return tests, notes
 

@@ -129,6 +129,18 @@ def test_generalised_models_are_tested_by_likelihood_ratio_or_by_f():
     assert quasi.tests.row(0)[2:6] == pytest.approx(("F", gain / 2 / (large.pearson_chi2 / 116), 2, 116))
 
 
+def test_reml_fits_are_tested_only_on_their_random_terms():
+    rng = np.random.default_rng(3)
+    data = DATA.with_columns(y=pl.col("y") + pl.col("dose") + pl.col("c") * rng.normal(size=5)[DATA["dose"]])
+    formulas = ["y ~ a + (1 | dose)", "y ~ a + (c || dose)", "y ~ a + b + (c || dose)"]
+    plain, sloped, wider = (br.mixed(data, formula) for formula in formulas)
+    result, gain = br.compare(plain, sloped), 2 * (sloped.stats.log_likelihood - plain.stats.log_likelihood)
+    assert result.tests.row(0)[2:5] == pytest.approx(("likelihood_ratio", gain, 1))
+    assert "too large" in result.notes[0]
+    assert (result := br.compare(sloped, wider)).tests.is_empty()
+    assert "different fixed terms" in result.notes[0]
+
+
 def test_kinds_of_model_stand_side_by_side_on_one_scale():
     mixed = br.compare(
         br.fit(COUNTS, "y ~ a"), br.glm(COUNTS, "y ~ a"), br.glm(COUNTS, "g ~ a", family="multinomial")

@@ -183,3 +183,13 @@ def test_help_and_fit_import_no_other_model():
         "assert not sys.modules.keys() & {*MODELS.values(), 'bigreg.models.common'}"
     )
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_several_quantiles_are_printed_but_not_saved(run):
+    command = ["quantile", "d.parquet", "y ~ a", "--tau", "0.25,0.75"]
+    expected = br.quantile(DATA, "y ~ a", tau=[0.25, 0.75])
+    assert run(*command) == f"{expected}\n"
+    assert_same(
+        pl.DataFrame(json.loads(run(*command, "--json"))["0.75"]["coefficients"]), expected[0.75].coefficients
+    )
+    assert "one model at a time" in run(*command, "--save", "m.json", status=1)
