@@ -38,6 +38,8 @@ from .models.mixed.verb import mixed as mixed
 from .models.nonlinear.verb import nonlinear as nonlinear
 from .models.quantile.verb import quantile as quantile
 from .models.result import Result as Result
+from .models.survival.censored import censored as censored
+from .models.survival.cox import cox as cox
 from .passes.survey import Survey as Survey
 from .sources.csv import csv as csv
 from .sources.database.opening import query as query

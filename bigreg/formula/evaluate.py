@@ -73,6 +73,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "normal_cdf": _normal_cdf,
     "positive": _positive,
     "greatest": np.maximum,
+    "coalesce": lambda first, second: np.where(np.isfinite(first), first, second),
 }
 
 

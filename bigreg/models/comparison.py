@@ -154,6 +154,8 @@ def incomparable(entries: Sequence[Entry]) -> str | None:
     }
     if len(responses) > 1:
         return "the fits have different responses"
+    if len({_censoring(entry.model) for entry in entries}) > 1:
+        return "the fits differ in their censoring, or in the risk sets or ties of a partial likelihood"
     for entry in entries[1:]:
         moments = entry.model.moments
         if (moments.rules.case_weight, moments.rules.reg_weight) != (
@@ -176,6 +178,14 @@ def incomparable(entries: Sequence[Entry]) -> str | None:
         if len({frozenset(entry.solution.names) for entry in entries}) > 1:
             return "the REML fits have different fixed terms. Fit them with reml=False"
     return None
+
+
+def _censoring(model: Any) -> tuple[Any, ...]:
+    """What a survival model's likelihood depends on, beside its response."""
+    design, ties = model.moments.design, getattr(model, "ties", None)
+    roles = {key for role in ("event", "start", "upper") for key in _keys(design, role)}
+    strata = (key.key for key in design.keys.values() if ties)
+    return ties, design.settings.get("censoring"), frozenset([*roles, *strata])
 
 
 def nested_tests(entries: Sequence[Entry]) -> tuple[list[NestedTest], list[str]]:

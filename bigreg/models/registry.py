@@ -4,6 +4,8 @@ import importlib
 from typing import Any
 
 MODELS = {
+    "censored": "bigreg.models.survival.censored",
+    "cox": "bigreg.models.survival.cox",
     "glm": "bigreg.models.glm.verb",
     "gam": "bigreg.models.additive.verb",
     "mixed": "bigreg.models.mixed.verb",

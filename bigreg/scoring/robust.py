@@ -45,6 +45,9 @@ class Corrections:
     small_sample: bool = True
     """Without it, neither n/(n − k) nor G/(G − 1)·(n − 1)/(n − k) is applied."""
 
+    small_sample_clusters: bool = True
+    """Without it, only the second of those is left out."""
+
     clustered_k: Callable[[Sequence[Variable]], float] | None = None
     """Gives the k of clustered errors from the cluster variables, if it depends on them."""
 
@@ -144,7 +147,8 @@ def _clustered(
         name = quoted(by[counts.index(count)].name)
         raise ModelError(f"clustered errors need at least two clusters, but {name} has one.")
     df = cases - corrections.clustered_k(by) if corrections.clustered_k else df
-    correction = count / (count - 1) * (cases - 1) / df if corrections.small_sample else 1
+    corrected = corrections.small_sample and corrections.small_sample_clusters
+    correction = count / (count - 1) * (cases - 1) / df if corrected else 1
     if len(by) == 1:
         return clustered(by[0].name, bread, factor, count, correction)
     named = [(variable.name, count) for variable, count in zip(by, counts, strict=True)]

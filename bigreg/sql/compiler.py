@@ -184,6 +184,7 @@ class Compiler:
             "exp": "CASE WHEN {0} < -745 THEN 0 WHEN {0} < 709.78 THEN exp({0}) END",
             "sqrt": "CASE WHEN {0} >= 0 THEN sqrt({0}) END",
             "positive": f"NULLIF({self.dialect.greatest}({{0}}, 0), 0)",
+            "coalesce": "COALESCE({0}, {1})",
             "greatest": "CASE WHEN {0} >= {1} THEN {0} WHEN {0} < {1} THEN {1} END",
         }[function]
 

@@ -67,6 +67,8 @@ RESULTS = {
     "nonlinear": Case(br.nonlinear, "y ~ p * exp(q * a) + r * b", start={"p": 1, "q": 0.1, "r": 0}),
     "quantile": Case(br.quantile, "y ~ a + b + g", tau=0.7, kind=QuantileFit),
     "gam": Case(br.gam, "positive ~ s(c, k=6) + a + g", family="gamma"),
+    "cox": Case(br.cox, "Surv(y, c < 1) ~ a + b + g + strata(h)"),
+    "censored": Case(br.censored, "Surv(positive, c < 1) ~ a + b + g"),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),

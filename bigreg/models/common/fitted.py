@@ -24,6 +24,7 @@ from bigreg.moments.accumulation import Accumulation
 from bigreg.numerics.arrays import Floats, figure
 from bigreg.report.document import Format, Section, count
 from bigreg.scoring.predictor import Predictor
+from bigreg.scoring.rescan import Rescan
 from bigreg.scoring.response import Nudged
 from bigreg.scoring.robust import Corrections
 
@@ -213,6 +214,10 @@ class Fitted(ABC):
         basis = Basis(self.root, np.zeros(len(self.root)))
         basis.is_rotated = self.solution.basis.is_rotated
         return basis
+
+    def for_scores(self, rescan: Rescan[Any]) -> Rescan[Any]:
+        """The rows from which robust errors are summed. Override it if the scores need a pass first."""
+        return rescan
 
     @property
     def corrections(self) -> Corrections:

@@ -112,7 +112,7 @@ def surveyed(model: G, survey: Survey | None) -> G:
     """The model with the errors of its survey's design, if any. Plan it with `with_survey`."""
     if survey is None:
         return model
-    robust = survey_covariance(Rescan.of(model, None, None), model.basis, survey)
+    robust = survey_covariance(model.for_scores(Rescan.of(model, None, None)), model.basis, survey)
     # Sampling weights give no likelihood, and so no AIC.
     lost: dict[str, Any] = {field.name: math.nan for field in fields(model) if field.name == "log_likelihood"}
     return replace(model, robust=robust, passes=model.passes + 2, **lost)
@@ -125,8 +125,8 @@ def result_of(kind: type[ModelResult[Any]], model: Fitted) -> Any:
     return kind(model)
 
 
-class LinearResult(ModelResult[F], WithMargins[F]):
-    """A model whose terms enter through a linear predictor."""
+class WithEffects(ModelResult[F]):
+    """A model whose terms have coefficients."""
 
     def effects(self, type: int = 2) -> pl.DataFrame:
         """Wald's test of each term: `term, df, f, p_value`. F is Wald's χ² over `df`.
@@ -139,6 +139,10 @@ class LinearResult(ModelResult[F], WithMargins[F]):
         df, _, f, p_value = np.reshape([model.estimates.wald(rows) for rows in tested.values()], (-1, 4)).T
         names = [model.solution.problem.design.term_names[term] for term in tested]
         return table({"term": names}, df=df, f=f, p_value=p_value)
+
+
+class LinearResult(WithEffects[F], WithMargins[F]):
+    """A model whose terms enter through a linear predictor."""
 
 
 class WithRatios(ModelResult[F]):
@@ -185,7 +189,7 @@ class WithRobustErrors(ModelResult[F]):
             shown = model.named(model.theta, root, None)
             return shown.uncentred(shown.root)
 
-        rescan = Rescan.of(model, source, held_out, storage_options)
+        rescan = model.for_scores(Rescan.of(model, source, held_out, storage_options))
         df, corrections = model.df_residual, replace(model.corrections, reported=reported)
         robust = sandwich(rescan, model.basis, df, kind, cluster, lags, corrections=corrections)
         for message in robust.warnings:

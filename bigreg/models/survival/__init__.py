@@ -1,0 +1,1 @@
+"""Times to an event, and other censored responses: `br.cox` and `br.censored`."""
