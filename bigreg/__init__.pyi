@@ -36,6 +36,8 @@ from .models.least_squares.search.methods import Remove as Remove
 from .models.least_squares.search.methods import Stepwise as Stepwise
 from .models.mixed.verb import mixed as mixed
 from .models.nonlinear.verb import nonlinear as nonlinear
+from .models.panel.verb import iv as iv
+from .models.panel.verb import panel as panel
 from .models.quantile.verb import quantile as quantile
 from .models.result import Result as Result
 from .models.survival.censored import censored as censored

@@ -1,7 +1,7 @@
 """Write a seeded table of any size, a block at a time: python data/generate.py big.parquet --rows 10000000
 
 y = 1 + Σ slope(j)·xj + noise, where the predictors share a factor and every second one has no effect.
-With --customers it writes the small teaching table customers.csv instead.
+With --customers or --workers it writes the small teaching table of that name instead.
 """
 
 import argparse
@@ -85,6 +85,32 @@ def customers(rows: int = 1000, stores: int = 40, seed: int = 0) -> pl.DataFrame
     )
 
 
+def workers(people: int = 200, firms: int = 30, years: int = 6, seed: int = 0) -> pl.DataFrame:
+    """An unbalanced panel. A day of training adds 0.02 to the log wage, but drive raises both."""
+    rng, shape = np.random.default_rng(seed), (people, years)
+    ability, premium = 0.3 * rng.standard_normal((people, 1)), 0.15 * rng.standard_normal(firms)
+    jobs = np.cumsum(rng.random(shape) < 0.2, axis=1)
+    firm = np.take_along_axis(rng.integers(firms, size=(people, years + 1)), jobs, axis=1)
+    drive, voucher = rng.standard_normal(shape), rng.integers(2, size=shape)
+    distance = np.round(rng.gamma(3, 2, shape), 1)
+    hours = np.round(38 + 8 * ability + 4 * rng.standard_normal(shape))
+    wish = 7 + 3 * voucher - 0.3 * distance + 1.5 * drive + 3 * ability + rng.standard_normal(shape)
+    training = np.maximum(np.round(wish), 0)
+    pay = 2.8 + 0.02 * training + 0.005 * hours + ability + premium[firm] + 0.03 * np.arange(years)
+    columns = {
+        "worker": np.arange(1, people + 1)[:, None],
+        "firm": firm + 1,
+        "year": 2015 + np.arange(years),
+        "hours": hours.astype(int),
+        "training": training.astype(int),
+        "voucher": voucher,
+        "distance": distance,
+        "wage": np.round(np.exp(pay + 0.06 * drive + 0.08 * rng.standard_normal(shape)), 2),
+    }
+    seen = rng.random(shape) < 0.7
+    return pl.DataFrame({name: np.broadcast_to(values, shape)[seen] for name, values in columns.items()})
+
+
 def write(path: Path, rows: int, predictors: int = 20, compression: str = "zstd", **options: int) -> None:
     schema = next(blocks(0, predictors, **options)).schema
     frame = register_io_source(lambda *_: blocks(rows, predictors, **options), schema=schema)
@@ -107,8 +133,9 @@ if __name__ == "__main__":
     parser.add_argument("--collinear", action="store_true", help="make the last predictor nearly the first")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--customers", action="store_true", help="write customers.csv, whose size is fixed")
+    parser.add_argument("--workers", action="store_true", help="write workers.csv, whose size is fixed")
     arguments = vars(parser.parse_args())
-    if arguments.pop("customers"):
-        customers().write_csv(arguments["path"])
+    if tables := [make for make in (customers, workers) if arguments.pop(make.__name__)]:
+        tables[0]().write_csv(arguments["path"])
     else:
         write(**arguments)

@@ -11,6 +11,8 @@ MODELS = {
     "mixed": "bigreg.models.mixed.verb",
     "nonlinear": "bigreg.models.nonlinear.verb",
     "quantile": "bigreg.models.quantile.verb",
+    "panel": "bigreg.models.panel.verb",
+    "iv": "bigreg.models.panel.verb",
 }
 """Each module has the verb, and `KINDS`, which maps a name for each class of state to that and its result."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigreg.design.rows import Table
 from bigreg.design.values import combine
-from bigreg.errors import ModelError, quoted
+from bigreg.errors import ModelError, printable, quoted
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Design, too_many_columns
 from bigreg.moments.sums import ColumnStats
 from bigreg.numerics.arrays import Floats
@@ -180,6 +180,7 @@ class Layout:
         name = ":".join(self._design.categoricals[key].name for key in widest.categoricals)
         return too_many_columns(
             f"{quoted(name)} has too many levels. If it is an identifier, leave it out, as in "
-            f'"y ~ . - id". If it should hold numbers, make it numeric. Otherwise group its rare levels, '
+            f'"y ~ . - id". If it should hold numbers, make it numeric. To adjust for it, absorb it, as in '
+            f'br.panel(..., "y ~ x | {printable(name)}"). Otherwise group its rare levels, '
             f"or fit each level apart with br.fit_by(..., by={quoted(name.partition(':')[0])})."
         )

@@ -15,6 +15,7 @@ import polars as pl
 
 from bigreg.design.rows import Rows
 from bigreg.errors import DataError
+from bigreg.formula.levels import as_level
 from bigreg.numerics.arrays import Indices, Mask
 from bigreg.passes.keyed import crossed, keys_of
 from bigreg.passes.rows import RowReader
@@ -31,13 +32,19 @@ def factor_values(rows: Rows, keys: Sequence[str]) -> list[pl.Series]:
 def _plain(series: pl.Series) -> pl.Series:
     dtype = series.dtype
     if dtype.is_float() or (isinstance(dtype, pl.Decimal) and dtype.scale):
-        return series.cast(pl.Float64)
+        return _as_levels((series if dtype.is_float() else series.cast(pl.String)).cast(pl.Float64))
     if not dtype.is_numeric() or dtype == pl.UInt64:
         return series
     whole = series.cast(pl.Int64, strict=False)
     if whole.null_count() > series.null_count():
         raise DataError("a column that groups the rows has numbers beyond 64 bits. Cast it to text.")
     return whole
+
+
+def _as_levels(numbers: pl.Series) -> pl.Series:
+    """`as_level` of each. It can change only a fraction that single precision holds, and those are few."""
+    doubtful = numbers.filter((numbers != numbers.round()) & (numbers == numbers.cast(pl.Float32))).unique()
+    return numbers.replace(doubtful, [float(as_level(one)) for one in doubtful]) if len(doubtful) else numbers
 
 
 def level_keys(columns: Sequence[pl.Series]) -> tuple[Indices, Mask]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,7 @@ from bigreg.formula.nodes import Column, Native
 from bigreg.inference.sandwich import factor_of_rows
 from bigreg.numerics.arrays import Floats, Indices, Mask
 from bigreg.passes.keyed import IntegerKeyedSums, crossed, keys_of
+from bigreg.passes.reducers import Reducer
 from bigreg.passes.scan import Scan
 from bigreg.scoring.scores import Scores
 from bigreg.scoring.variables import RowVariables
@@ -140,25 +142,30 @@ class ScoreTotals:
         return totals
 
 
-def one_way(scan: Scan[RowVariables], scores: Scores, by: Variable) -> tuple[Floats, int]:
-    """A factor of the meat, and the number of clusters."""
-    (totals,) = scan.reduce(ScoreTotals(scores, Clusters((by,))))
-    return totals.factor(scores), len(totals)
+def one_way(
+    scan: Scan[RowVariables], scores: Scores, by: Variable, *riders: Reducer[RowVariables, Any]
+) -> tuple[Floats, int, list[Any]]:
+    """A factor of the meat, the number of clusters, and the states of the riders, which share the pass."""
+    totals, *states = scan.reduce(ScoreTotals(scores, Clusters((by,))), *riders)
+    return totals.factor(scores), len(totals), states
 
 
 def two_way(
-    scan: Scan[RowVariables], scores: Scores, by: tuple[Variable, ...]
-) -> tuple[Floats, Floats, list[int]]:
-    """Factors of the two variables' meats together and of their cells' meat, and the numbers of clusters."""
+    scan: Scan[RowVariables], scores: Scores, by: tuple[Variable, ...], *riders: Reducer[RowVariables, Any]
+) -> tuple[Floats, Floats, list[int], list[Any]]:
+    """Factors of the two variables' meats together and of their cells' meat, and the rest as `one_way`."""
     reducer = ScoreTotals(scores, Clusters(by), bounded=True)
-    *each, cells = scan.reduce(*(ScoreTotals(scores, Clusters((one,))) for one in by), reducer)
+    first, second, cells, *states = scan.reduce(
+        *(ScoreTotals(scores, Clusters((one,))) for one in by), reducer, *riders
+    )
+    each = first, second
     added, counts = np.vstack([totals.factor(scores) for totals in each]), [len(totals) for totals in each]
     shared = added[:0]
     while True:
         if len(cells):
             shared = factor_of_rows(np.vstack([shared, cells.factor(scores)]))
         if (high := cells.high) == GREATEST_KEY:
-            return added, shared, counts
+            return added, shared, counts, states
         del cells
         reducer = replace(reducer, low=high + 1, high=min(2 * high + 1 - reducer.low, GREATEST_KEY))
         (cells,) = scan.reduce(reducer)

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from bigreg.design.block import DesignBlock, QuadraticForm
 from bigreg.design.coding import Coding
+from bigreg.design.rows import Rows
 from bigreg.errors import ModelError, quoted, suggestion
 from bigreg.formula.arithmetic import TRANSFORMS, parse_arithmetic
 from bigreg.formula.expressions import as_list
 from bigreg.formula.nodes import Node
-from bigreg.numerics.arrays import Floats
+from bigreg.numerics.arrays import Floats, Mask
 
 if TYPE_CHECKING:
     from bigreg.scoring.in_sql import VariablesInSql
@@ -113,6 +114,10 @@ class Predictor(ABC):
     def offered(self) -> Mapping[str, Mapping[str, Output]]:
         """The columns that each variable stands for."""
         return {name: {name: Output(name)} for name in (*self.default, *self.predictions)}
+
+    def admits(self, rows: Rows) -> Mask | None:
+        """Which rows pass a rule of the model's own for being fitted, beside the usual ones; None for all."""
+        return None
 
     def scores(self, variables: RowVariables) -> tuple[DesignBlock, Floats]:
         """A block and a scale: a row of the one times the other is the gradient for one case of that row.

@@ -141,7 +141,9 @@ class Rescan(Generic[M]):
 
     def _counted(self, rows: Rows, gaps: Indices) -> Mask:
         keep = None if self.held_out else self.reader.mask(rows, gaps)[0]
-        return np.full(rows.size, not self.held_out) if keep is None else keep
+        keep = np.full(rows.size, not self.held_out) if keep is None else keep
+        admitted = None if self.held_out else self._predictor.admits(rows)
+        return keep if admitted is None else keep & admitted
 
     def _substituted(self, rows: Rows, counted: Mask) -> Rows:
         moments, response = self.model.moments, self._predictor.coding.design.responses[0].key

@@ -48,8 +48,8 @@ class Corrections:
     small_sample_clusters: bool = True
     """Without it, only the second of those is left out."""
 
-    clustered_k: Callable[[Sequence[Variable]], float] | None = None
-    """Gives the k of clustered errors from the cluster variables, if it depends on them."""
+    clustered_k: Callable[[Sequence[Variable]], Any] | None = None
+    """If k depends on the cluster variables, gives a reducer for the same pass, whose `k` reads its state."""
 
     cases: float | None = None
     """n, if it is not the number of cases in the model's moments."""
@@ -138,15 +138,16 @@ def _clustered(
     corrections: Corrections,
 ) -> SandwichCovariance:
     scan, bread = scores.scan(rescan, *by), scores.basis.root
+    riders = [corrections.clustered_k(by)] if corrections.clustered_k else []
     if len(by) == 1:
-        factor, count = one_way(scan, scores, by[0])
+        factor, count, states = one_way(scan, scores, by[0], *riders)
         counts = [count]
     else:
-        factor, shared, counts = two_way(scan, scores, by)
+        factor, shared, counts, states = two_way(scan, scores, by, *riders)
     if (count := min(counts)) < 2:
         name = quoted(by[counts.index(count)].name)
         raise ModelError(f"clustered errors need at least two clusters, but {name} has one.")
-    df = cases - corrections.clustered_k(by) if corrections.clustered_k else df
+    df = cases - riders[0].k(*states) if riders else df
     corrected = corrections.small_sample and corrections.small_sample_clusters
     correction = count / (count - 1) * (cases - 1) / df if corrected else 1
     if len(by) == 1:

@@ -69,6 +69,8 @@ RESULTS = {
     "gam": Case(br.gam, "positive ~ s(c, k=6) + a + g", family="gamma"),
     "cox": Case(br.cox, "Surv(y, c < 1) ~ a + b + g + strata(h)"),
     "censored": Case(br.censored, "Surv(positive, c < 1) ~ a + b + g"),
+    "panel": Case(br.panel, "y ~ b + c + g | a + h", refuses=["means"]),
+    "iv": Case(br.iv, "c ~ b + g | positive ~ y + a"),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),

@@ -40,11 +40,16 @@ class Model:
     """The types of `effects` that it has."""
 
     tolerance: float = 1e-7
+    ending: str = ""
+    """What its formulas have after the terms."""
 
 
 MODELS = {
     "least squares": Model(br.fit, methods=METHODS),
     "weighted least squares": Model(br.fit, options={"reg_weight": "weight"}, methods=METHODS),
+    "iv with absorbed effects": Model(
+        br.iv, measures=("r_squared", "df_residual"), ending=" | count + copies | y2 ~ weight + event"
+    ),
 }
 
 
@@ -120,7 +125,11 @@ class Case:
 
     @property
     def formula(self):
-        return f"{self.model.response} ~ " + " + ".join([str(int(self.intercept)), *self.terms])
+        return (
+            f"{self.model.response} ~ "
+            + " + ".join([str(int(self.intercept)), *self.terms])
+            + self.model.ending
+        )
 
     def fit(self, source=None, **options):
         source = self.rows if source is None else source

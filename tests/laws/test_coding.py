@@ -88,7 +88,7 @@ def test_a_predictor_shifted_or_scaled(model, data, shift, scale):
 def test_the_heading_fits_the_same_model(model, data):
     case = data.draw(cases(model))
     fit = case.fit()
-    heading = " ".join(re.split(r"\n.* rows used", str(fit))[0].split())
+    heading = " ".join(re.split(r"\n.* [Rr]ows used", str(fit))[0].split())
     with quietly():
         again = model.verb(case.rows, heading[heading.index(f"{model.response} ~") :], **model.options)
     assert_same_table(model, again.coefficients, fit.coefficients)

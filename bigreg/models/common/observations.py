@@ -102,6 +102,16 @@ class Observations:
         self._origin = Origin.of(source, plan.origin.progress) if source is not plan.source else plan.origin
         self._blocks: tuple[Coding, list[DesignBlock]] | None = None
 
+    def narrowed(self, reader: RowReader, dropped: int) -> Observations:
+        """Make the first pass again, with a reader that leaves out so many of the fitted rows."""
+        self._source.require_another_pass()
+        options: Any = self._options
+        fewer = Observations(replace(self.plan, reader=reader), self._source, options, ())
+        if fewer.moments.counts.used != self.moments.counts.used - dropped:
+            raise _changed(self._source.name)
+        fewer.passes += self.passes
+        return fewer
+
     @cached_property
     def solution(self) -> Solution:
         """The least-squares fit of all the terms, which chooses the columns and sets aliased ones aside."""
@@ -237,6 +247,8 @@ class _Unchanged:
         known = np.array([key in self.moments.column_keys for key in keys], np.bool_)
         same = np.abs(sums[1:] / weight - mean) <= 1e-9 * spread + 1e-11 * np.abs(mean)
         if sums[0] != self.moments.counts.used or not same[known].all():
-            raise DataError(
-                f"{self.source_name} gave other rows than in the first pass. Fit again, with cache=True."
-            )
+            raise _changed(self.source_name)
+
+
+def _changed(source_name: str) -> DataError:
+    return DataError(f"{source_name} gave other rows than in the first pass. Fit again, with cache=True.")
