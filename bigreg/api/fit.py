@@ -279,8 +279,8 @@ class Fit(WithMargins[LeastSquaresFit]):
 
         Args:
             kind: "panel", or one of its plots: "residuals", "studentised", "leverage", "qq", "observed",
-                "cook", "histogram" or "spread". There are also "order", "predictors", "partial" and "fit",
-                and "coefficients", "criteria" and "cp", which read no rows.
+                "cook", "histogram" or "spread". There are also "order", "predictors", "partial", "fit" and
+                "effects", and "coefficients", "criteria" and "cp", which read no rows.
             source: The rows to read, if not the fit's own.
             held_out: With `source`: False if its rows were fitted, True if they are new.
             storage_options: The keys and the endpoint for s3:// paths.

@@ -21,7 +21,7 @@ from bigreg.numerics.arrays import Floats
 from bigreg.passes.reducers import Named, Sum
 from bigreg.scoring.margins import Columns, shown
 from bigreg.scoring.rescan import Rescan
-from bigreg.scoring.response import LinearModel, averaging_weights, needed, regressors, response_of
+from bigreg.scoring.response import LinearModel, averaging_weights, regressors, response_of
 from bigreg.scoring.variables import RowVariables
 
 MOST_MEANS = 5_000
@@ -69,7 +69,7 @@ class Grid:
 
     def __init__(self, model: LinearModel) -> None:
         self.model, self.regressors = model, regressors(model)
-        self.columns, self.roles = Columns(model.predictor.coding), needed(model.predictor)[0]
+        self.columns = Columns(model.predictor.coding)
         self.factors = [one for one in self.regressors if one.levels and not one.follows]
         self.extents: dict[Node, Extent] = {}
         self._seen: dict[ColumnSet, list[ColumnKey]] = {own: [] for own in self.columns.every.column_sets}

@@ -105,7 +105,7 @@ class Predictor(ABC):
     def form(self, name: str) -> Linear | Quadratic | Computed:
         """The function of a design's row that formulas know by this name. All have a linear `deviation`."""
 
-    @property
+    @cached_property
     def has_level(self) -> bool:
         """Whether X and the offset alone give a typical row's prediction, with no effect looked up by key."""
         return not any(name in self.needs for name in self.coding.design.keys)

@@ -13,7 +13,7 @@ from bigreg.design.regressors import Regressor, regressors_of
 from bigreg.design.rows import Rows
 from bigreg.formula.derivatives import derivative
 from bigreg.formula.evaluate import evaluate
-from bigreg.formula.nodes import Node, columns_of, key_of
+from bigreg.formula.nodes import Call, Node, columns_of, key_of
 from bigreg.numerics.arrays import Floats
 from bigreg.scoring.predictor import Linear, Predictor
 from bigreg.scoring.rescan import Scorable
@@ -135,6 +135,14 @@ def needed(predictor: Predictor) -> tuple[dict[str, Node], list[Node]]:
     """The roles, by the key of their products or levels, and the keys on which the prediction depends."""
     design = predictor.coding.design
     roles = {key_of(n): n for name, v in design.roles.items() if name in predictor.needs for n in v.nodes}
+    for key, product in design.products.items():
+        node = product.nodes[0]
+        if (
+            isinstance(node, Call)
+            and node.function == "*"
+            and all(key_of(a) in roles for a in node.arguments)
+        ):
+            roles[key] = node
     return roles, [v.nodes[0] for name, v in design.keys.items() if name in predictor.needs]
 
 

@@ -43,7 +43,7 @@ def test_the_report_reads_the_data_at_most_twice(report_of, rows, passes):
     source.passes = 0
     text = report_of(fit)
     assert source.passes == passes
-    assert text.count("<img") == 1 + 9 + 5 + 6
+    assert text.count("<img") == 5 + 1 + 9 + 5 + 6
     assert in_order(text, 'id="findings"', 'id="model"', 'id="plots"', 'id="diagnostics"')
 
 

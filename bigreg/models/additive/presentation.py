@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from bigreg.formula.design import Term
 from bigreg.formula.evaluate import spline_of
 from bigreg.formula.nodes import Learnt
 from bigreg.models.additive.state import GamState
@@ -42,6 +43,13 @@ class GamPresentation(MeanPresentation):
         panels = [partial(self._draw_curve, smooth) for smooth in self.model.curves[:MOST_DRAWN]]
         plots = {kind: plot for kind, plot in super().plots().items() if kind != "coefficients"}
         return {"smooths": Plot("Smooths", guide, lambda: panels), **plots} if panels else super().plots()
+
+    @property
+    def tested_terms(self) -> dict[Term, bool]:
+        model = self.model
+        pairs = zip(model.curves, model.smooths["p_value"], strict=True)
+        clear = {smooth.term for smooth, p in pairs if p is None or p < 1 - model.confidence}
+        return {smooth.term: smooth.term in clear for smooth in model.curves}
 
     def effect_findings(self) -> Iterator[Finding]:
         for name, edf, _, p in self.model.smooths.rows():

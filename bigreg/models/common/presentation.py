@@ -18,10 +18,12 @@ from bigreg.passes.rules import columns_read
 from bigreg.report.document import Section
 from bigreg.report.page import Gallery, Page, PlotKey, Shading
 from bigreg.report.phrases import Finding, amount, named, p_is, series
-from bigreg.report.plots import canvas, layers
+from bigreg.report.plots import canvas, effects, layers
 from bigreg.report.plots.data import Chart, PlotData
 from bigreg.report.plots.images import image_of
 from bigreg.report.plots.quantity import Quantity, of_variable
+from bigreg.report.profiles import in_words
+from bigreg.scoring.profiles import Profiles
 from bigreg.scoring.rescan import Rescan
 
 F = TypeVar("F", bound=Fitted, covariant=True)
@@ -56,7 +58,16 @@ class Presentation(Generic[F]):
     def plots(self) -> dict[str, Plot]:
         """Each kind by name, the main one first. Extend it."""
         guide = "Each estimate over its standard error. Those beyond the dotted lines differ clearly from 0."
-        return {"coefficients": Plot("Coefficients", guide, lambda: [self._draw_coefficients])}
+        response = self.model.response
+        return {
+            "coefficients": Plot("Coefficients", guide, lambda: [self._draw_coefficients]),
+            "effects": Plot("Effects", effects.GUIDE, lambda: effects.panels(self.profiles, response)),
+        }
+
+    @cached_property
+    def profiles(self) -> Profiles:
+        """The prediction against each predictor. It costs a pass if a column is no term as it stands."""
+        return Profiles(self.model).read(lambda: self.rescan)
 
     def fit_findings(self) -> Iterator[Finding]:
         """How well the model fits."""
@@ -86,18 +97,16 @@ class Presentation(Generic[F]):
         }
 
     def effect_findings(self) -> Iterator[Finding]:
-        """The clearest effects in words. A curve or an interaction is left to its plot."""
+        """The clearest effects in words. A curve or an interaction is told as its plot shows it."""
         model, solution = self.model, self.model.solution
         figures, names = model.estimates.figures(model.confidence), list(model.estimates.names)
         columns = {solution.problem.names[j]: solution.problem.columns[j] for j in solution.kept}
-        clear, unclear, curved = [], [], dict[str, None]()
+        clear, unclear = [], []
         for j in np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable").tolist():
-            if names[j] not in columns or np.isnan(figures["p_value"][j]):
+            term = columns[names[j]].term if names[j] in columns else None
+            if not term or term not in self.plain_terms or np.isnan(figures["p_value"][j]):
                 continue
-            term = columns[names[j]].term
-            if term not in self.plain_terms:
-                curved[named(term.name)] = None
-            elif figures["p_value"][j] >= 1 - model.confidence:
+            if figures["p_value"][j] >= 1 - model.confidence:
                 unclear.append(named(names[j]))
             else:
                 change = f"{named(names[j])}, against the reference level," if term.categoricals else ""
@@ -109,12 +118,46 @@ class Presentation(Generic[F]):
         yield from clear[:MOST_DESCRIBED]
         if more := len(clear[MOST_DESCRIBED:]):
             yield Finding(f"{more:,} more effects are clear.", "They are in the table of coefficients.")
-        if curved:
-            yield Finding(f"The effect of {series([*curved])} is not one number.", "Read it from the plots.")
+        yield from self.curve_findings()
         if unclear:
             yield Finding(
                 f"No effect is clear for {series(unclear)}.", "That does not show that there is none."
             )
+
+    @property
+    def tested_terms(self) -> dict[Term, bool]:
+        """The terms that the model's own findings test in another way, and whether each has a clear effect."""
+        return {}
+
+    def curve_findings(self) -> Iterator[Finding]:
+        """The predictors that have a curve or an interaction, as the effects plot shows them."""
+        model, solution = self.model, self.model.solution
+        if self.plain_terms.issuperset(solution.terms):
+            return
+        profiles, owners = self.profiles, [solution.problem.columns[j].term for j in solution.kept]
+        curved = [one for one in profiles.regressors if not self.plain_terms.issuperset(profiles.terms(one))]
+        for one in curved[:MOST_DESCRIBED]:
+            terms = profiles.terms(one)
+            if all(self.tested_terms.get(term) is False for term in terms):
+                continue
+            own = [j for j, term in enumerate(owners, solution.intercept) if term in terms]
+            rows = model.lifted(np.eye(solution.coding.size)[own])
+            p_value = model.estimates.wald(rows[rows.any(axis=1)]).p_value
+            # Without an intercept, the test would compare a factor's levels with 0.
+            is_tested = np.isfinite(p_value) and (
+                solution.intercept or not any(t.categoricals for t in terms)
+            )
+            is_tested = is_tested and self.tested_terms.keys().isdisjoint(terms)
+            evidence = f"Over all its terms, {p_is(p_value)}. " if is_tested else ""
+            if is_tested and p_value >= 1 - model.confidence:
+                yield Finding(
+                    f"{named(one.name)} shows no clear effect.", f"{evidence}There may still be one."
+                )
+            else:
+                words = in_words(profiles.of(one), model.response, profiles.is_relative)
+                yield Finding(f"The effect of {named(one.name)} is not one number.", evidence + words)
+        if rest := [named(one.name) for one in curved[MOST_DESCRIBED:]]:
+            yield Finding(f"Curves or interactions also involve {series(rest)}.", "See the plot of effects.")
 
     def findings(self) -> dict[str, list[Finding]]:
         """All the findings, by the heading of their topic."""

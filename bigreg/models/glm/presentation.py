@@ -315,6 +315,7 @@ class LevelsPresentation(GlmPresentation):
         yield from clear[:MOST_DESCRIBED]
         if more := len(clear[MOST_DESCRIBED:]):
             yield Finding(f"{more:,} more effects are clear.", "effects() tests each term.")
+        yield from self.curve_findings()
         if unclear:
             yield Finding(
                 f"No effect is clear for {series(unclear)}.", "That does not show that there is none."

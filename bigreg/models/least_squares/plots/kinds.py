@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigreg.errors import ModelError, listed, quoted, suggestion
+from bigreg.formula.design import written
 from bigreg.models.least_squares import tables
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots import band, models, scatters, shapes, subsets
 from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.report import document
-from bigreg.report.plots import canvas, layers
+from bigreg.report.plots import canvas, effects, layers
 from bigreg.report.plots.data import Chart, PlotData
+from bigreg.scoring.profiles import Profiles
 from bigreg.scoring.rescan import Rescan
 
 SINGLES: dict[str, Callable[[Quantities], Chart]] = {
@@ -34,7 +36,7 @@ _GALLERIES = {
     "partial": ("Partial regression plots", scatters.partials),
 }
 _WITHOUT_ROWS = {"coefficients": models.coefficients, "criteria": models.criteria, "cp": subsets.cp}
-KINDS = ("panel", *SINGLES, *_GALLERIES, "fit", *_WITHOUT_ROWS)
+KINDS = ("panel", *SINGLES, *_GALLERIES, "fit", "effects", *_WITHOUT_ROWS)
 
 
 def plot(model: LeastSquaresFit, kind: str, open_rescan: Callable[[], Rescan[LeastSquaresFit]]) -> Figure:
@@ -49,6 +51,8 @@ def plot(model: LeastSquaresFit, kind: str, open_rescan: Callable[[], Rescan[Lea
         return _WITHOUT_ROWS[kind](model)
     if kind == "fit":
         return _fit(model, open_rescan)
+    if kind == "effects":
+        return _effects(model, Profiles(model).read(open_rescan))
     quantities = Quantities(open_rescan())
     if kind in SINGLES:
         return _drawn(quantities, [SINGLES[kind](quantities)])
@@ -72,6 +76,22 @@ def _fit(model: LeastSquaresFit, open_rescan: Callable[[], Rescan[LeastSquaresFi
         )
     quantities = Quantities(open_rescan())
     return _drawn(quantities, [band.fit(quantities, *predictor)])
+
+
+def _effects(model: LeastSquaresFit, profiles: Profiles) -> Figure:
+    if not (drawings := effects.panels(profiles, predicted_name(model))):
+        raise ModelError('the model has no predictor to show in "effects". Plot "panel" or "order".')
+    figure, panels = canvas.grid(len(drawings), "Effects" if drawings[1:] else "")
+    for draw, axes in zip(drawings, panels, strict=True):
+        draw(axes)
+    return figure
+
+
+def predicted_name(model: LeastSquaresFit) -> str:
+    """The name of what `pred` predicts. That of the response has any offset taken from it."""
+    design = model.problem.design
+    offset = design.roles.get("offset")
+    return design.responses[0].name.removesuffix(f" - offset({written(offset)})" if offset else "")
 
 
 def _drawn(quantities: Quantities, charts: Sequence[Chart], title: str = "") -> Figure:

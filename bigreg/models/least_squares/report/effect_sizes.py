@@ -14,12 +14,15 @@ import numpy as np
 
 from bigreg.design.columns import label_of, observed_levels
 from bigreg.models.least_squares.fit import LeastSquaresFit
+from bigreg.models.least_squares.plots.kinds import predicted_name
 from bigreg.models.least_squares.report.findings import prediction_shift, typical_error
 from bigreg.models.least_squares.report.importance import Contribution, contributions, deviations, is_free
 from bigreg.models.least_squares.report.overlap import inflations
 from bigreg.numerics.distributions import f_tail, t_quantile
 from bigreg.report.document import digits_to_tell
 from bigreg.report.phrases import Finding, amount, named, p_is, series, share
+from bigreg.report.profiles import in_words
+from bigreg.scoring.profiles import Profiles
 
 LARGE = 100_000
 """From this many cases on, the reader is reminded that a tiny p value does not mean a large effect."""
@@ -41,7 +44,7 @@ class Effect(NamedTuple):
     """The greatest span that the confidence limits allow. NaN if there are no limits."""
 
 
-def what_matters(model: LeastSquaresFit) -> Iterator[Finding]:
+def what_matters(model: LeastSquaresFit, profiles: Profiles) -> Iterator[Finding]:
     """The clear effects, then the unclear ones, then those that cannot be tested."""
     solution = model.solution
     if not solution.kept or not solution.total or solution.df_residual <= 0:
@@ -55,21 +58,25 @@ def what_matters(model: LeastSquaresFit) -> Iterator[Finding]:
     clear = [effect for effect in every if effect.of.p_value <= alpha]
     unclear = [effect for effect in every if effect.of.p_value > alpha]
     untested = [effect for effect in every if math.isnan(effect.of.p_value)]
-    yield from _group(model, clear, "Other clear effects, which explain less of the variation")
-    yield from _group(model, unclear, "Others with no clear effect, which does not prove that there is none")
-    yield from _group(model, untested, "Others that cannot be tested")
+    yield from _group(model, profiles, clear, "Other clear effects, which explain less of the variation")
+    yield from _group(
+        model, profiles, unclear, "Others with no clear effect, which does not prove that there is none"
+    )
+    yield from _group(model, profiles, untested, "Others that cannot be tested")
     doubted = [effect.of.name for effect in every if effect in unclear or _is_slight(model, effect)]
     if doubted and any(factor > OVERLAPPING_VIF for factor in inflations(solution).values()):
         yield Finding("", "Predictors that overlap can matter together though none does alone.")
 
 
-def _group(model: LeastSquaresFit, effects: list[Effect], others: str) -> Iterator[Finding]:
+def _group(
+    model: LeastSquaresFit, profiles: Profiles, effects: list[Effect], others: str
+) -> Iterator[Finding]:
     """Describes those that explain most, and then those whose effect is large all the same."""
     first, rest = effects[:MOST_DESCRIBED], effects[MOST_DESCRIBED:]
     error = typical_error(model)
     large = sorted((one for one in rest if one.span > error), key=lambda one: -one.span)[:MOST_DESCRIBED]
     for effect in first + large:
-        yield _described(model, effect)
+        yield _described(model, profiles, effect)
     if names := [named(effect.of.name) for effect in rest if effect not in large]:
         yield Finding(f"{others}: {series(names)}.", "The table of coefficients gives their sizes.")
 
@@ -97,7 +104,7 @@ def _is_slight(model: LeastSquaresFit, effect: Effect) -> bool:
     return effect.of.share < NEGLIGIBLE_SHARE and effect.widest_span < SLIGHT_SPAN * typical_error(model)
 
 
-def _described(model: LeastSquaresFit, effect: Effect) -> Finding:
+def _described(model: LeastSquaresFit, profiles: Profiles, effect: Effect) -> Finding:
     solution, one = model.solution, effect.of
     name = named(one.name)
     if solution.restrictions and not is_free(solution)[one.slopes].any():
@@ -106,7 +113,7 @@ def _described(model: LeastSquaresFit, effect: Effect) -> Finding:
         return Finding(f"{name} has no part in the perfect fit.")
     beyond = " beyond the other predictors" if len(one.slopes) < len(solution.kept) else ""
     explains = f"explains {share(one.share)} of the variation{beyond}"
-    slight, size, p = _is_slight(model, effect), _size(model, one), p_is(one.p_value)
+    slight, size, p = _is_slight(model, effect), _size(model, profiles, one), p_is(one.p_value)
     if slight:
         size += f" Between any two rows it accounts for no more than about {amount(effect.widest_span, 2)}."
     if math.isnan(one.p_value):
@@ -149,14 +156,15 @@ def _evidence(model: LeastSquaresFit, one: Contribution) -> str:
     return f"The evidence is {'clear' if one.p_value < 0.01 else 'modest'}: {p_is(one.p_value)}."
 
 
-def _size(model: LeastSquaresFit, one: Contribution) -> str:
-    solution = model.solution
+def _size(model: LeastSquaresFit, profiles: Profiles, one: Contribution) -> str:
     if one.alone and not one.terms[0].categoricals and len(one.slopes) == 1:
         return _slope(model, one.slopes[0])
     if _is_categorical(one):
         return _levels(model, one)
-    names = series([named(solution.names[slope + solution.intercept]) for slope in one.slopes], 4)
-    text = f"Its effect is not one number, as it depends on the predictors' values: see {names}."
+    text, in_them = "Its effect is not one number.", set(one.terms)
+    if users := [own for own in profiles.regressors if in_them <= set(profiles.terms(own))]:
+        profile = profiles.of(min(users, key=lambda own: len(profiles.terms(own))))
+        text += f" {in_words(profile, predicted_name(model), is_relative=False)}"
     if math.isfinite(one.share):
         text += f" Leaving it out would move the predictions by {prediction_shift(model, one.share)}."
     return text

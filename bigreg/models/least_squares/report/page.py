@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots import band, models, scatters
-from bigreg.models.least_squares.plots.kinds import SINGLES
+from bigreg.models.least_squares.plots.kinds import SINGLES, predicted_name
 from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.report import (
     assumptions,
@@ -20,11 +20,13 @@ from bigreg.models.least_squares.report import (
     sections,
 )
 from bigreg.models.least_squares.report.curvature import Curvature
+from bigreg.models.least_squares.report.importance import ranked_terms
 from bigreg.models.least_squares.residuals.diagnose import Diagnoser
 from bigreg.report.page import Gallery, Page, PlotKey, Shading
-from bigreg.report.plots import layers
+from bigreg.report.plots import effects, layers
 from bigreg.report.plots.data import Chart, PlotData
 from bigreg.report.plots.images import image_of
+from bigreg.scoring.profiles import Profiles
 from bigreg.scoring.rescan import Rescan
 
 _DIAGNOSTICS = (
@@ -63,14 +65,17 @@ def page(rescan: Rescan[LeastSquaresFit]) -> str:
     """The report as HTML. It reads the rows at most twice, for all the checks and plots together."""
     model = rescan.model
     groups = _chart_groups(Quantities(rescan))
-    diagnoser, curvature = Diagnoser(rescan), Curvature(rescan)
+    diagnoser, curvature, profiles = Diagnoser(rescan), Curvature(rescan), Profiles(model)
     data = PlotData(
-        rescan, [chart for *_, charts in groups for chart in charts], [diagnoser.reducer, curvature.reducer]
+        rescan,
+        [chart for *_, charts in groups for chart in charts],
+        [diagnoser.reducer, curvature.reducer, profiles.reducer(rescan)],
     )
     diagnostics, bends = diagnoser.diagnosis(data.shared[0]), curvature.bends(data.shared[1])
+    profiles.learn(data.shared[2])
     words = {
         "How well the model fits": findings.overall(model, diagnostics),
-        "What matters": effect_sizes.what_matters(model),
+        "What matters": effect_sizes.what_matters(model, profiles),
         "Assumptions": assumptions.assumptions(model, diagnostics, bends, rescan.held_out),
         "Rows to look at": outlying_rows.rows_to_see(data, diagnostics),
         "What was used and left out": omissions.left_out(model),
@@ -92,7 +97,7 @@ def page(rescan: Rescan[LeastSquaresFit]) -> str:
         scope=_scope(data),
         findings={heading: list(items) for heading, items in words.items()},
         model_tables=[table(model) for table in tables],
-        model_plots=_model_galleries(model),
+        model_plots=[*_effects(model, profiles), *_model_galleries(model)],
         key=PlotKey(data.rows, data.by_cases, Shading(*data.shades, layers.SHADES) if data.dense else None),
         row_plots=galleries,
         diagnostic_tables=sections.diagnostic_sections(diagnostics, bool(model.solution.robust)),
@@ -129,6 +134,15 @@ def _chart_groups(quantities: Quantities) -> list[tuple[str, str, Sequence[Chart
         ),
     ]
     return [group for group in groups if group[2]]
+
+
+def _effects(model: LeastSquaresFit, profiles: Profiles) -> list[Gallery]:
+    ranks = {term: rank for rank, term in enumerate(ranked_terms(model.solution))}
+    order = sorted(
+        profiles.regressors, key=lambda one: min(ranks.get(t, len(ranks)) for t in profiles.terms(one))
+    )
+    drawings = effects.panels(profiles, predicted_name(model), effects.MOST_IN_REPORT, order)
+    return [Gallery("Effects", effects.GUIDE, [image_of(draw) for draw in drawings])] if drawings else []
 
 
 def _model_galleries(model: LeastSquaresFit) -> list[Gallery]:
