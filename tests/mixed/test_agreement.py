@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bigreg as br
+from bigreg.models.mixed.sums import SumCrossProducts
 from tests.mixed.cases import Dense, pupils
 from tests.support import Batched, assert_as_in_r, assert_same, r_case, r_cases
 
@@ -116,6 +117,19 @@ def rich():
     data = DATA.with_columns(room=pl.when(pl.int_range(pl.len()) != 3).then("room"))
     formula = "y ~ x + offset(w) + (kind || school) + (x | school:number) + (1 | room:day)"
     return data, br.mixed(data, formula, fit_on="school <> 's2'")
+
+
+def test_the_sums_survive_a_trip_to_other_processes(monkeypatch, small_sample):
+    """As on Spark, each block is summed by a copy of the reducer, and its sums are sent back."""
+    formula, add = "y ~ x + (x | school) + (1 | rater)", SumCrossProducts.add
+    expected = br.mixed(DATA, formula)
+
+    def elsewhere(reducer, sums, block):
+        copy = pickle.loads(pickle.dumps(reducer))
+        return reducer.merge(sums, pickle.loads(pickle.dumps(add(copy, copy.empty(), block))))
+
+    monkeypatch.setattr(SumCrossProducts, "add", elsewhere)
+    assert_same(br.mixed(Batched(DATA, 40), formula).random_effects, expected.random_effects, 1e-6, 1e-8)
 
 
 def test_saving_and_pickling_keep_everything(rich, tmp_path):

@@ -17,6 +17,11 @@ from bigreg.numerics.arrays import Floats, Indices
 _CHUNK_VALUES = 2_000_000
 
 
+def _inner(first: Floats, second: Floats) -> float:
+    """Unlike `np.vdot`, it copies neither."""
+    return float(np.einsum("ij,ij->", first, second))
+
+
 class Links:
     """The sparse part of B: the products of the largest factor's columns with those of crossed effects."""
 
@@ -46,7 +51,7 @@ class Links:
         """Take from the corner all of BᵀKB that has a sparse part. `dense` is the rest of B, whitened."""
         size = self.size
         for own, rest in zip(self.matrices(whitening), dense, strict=True):
-            corner[:size, :size] -= (own.T @ own).toarray()
+            corner[:size, :size] -= (own.T @ own).T.toarray()
             corner[:size, size:] -= own.T @ rest.T
         corner[size:, :size] = corner[:size, size:].T
 
@@ -54,7 +59,7 @@ class Links:
         """The sum over the levels of (left·B)·inverse·(left·B)ᵀ."""
         matrices, total = self.matrices(left), np.zeros((len(left),) * 2)
         for a, b in combinations_with_replacement(range(len(left)), 2):
-            total[a, b] = total[b, a] = (matrices[a].T @ matrices[b]).multiply(inverse).sum()
+            total[a, b] = total[b, a] = _inner((matrices[a].T @ matrices[b]).T.toarray(), inverse)
         return total
 
     def forms(self, inverse: Floats) -> Floats:
@@ -91,8 +96,8 @@ class CrossedStep:
         self.rest = corner[size:, size:] - whitened.T @ whitened
         """What is left of the cross-products of X and y."""
 
-        half = lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
-        self._inverse = half + np.tril(half, -1).T
+        self._inverse = lapack.dpotri(lower, lower=True, overwrite_c=True)[0].T
+        self._inverse += np.triu(self._inverse, 1).T
         self._kb = root @ (self._inverse @ (root.T @ self._b))
         self._root, self._roots = root, roots
 
@@ -113,7 +118,7 @@ class CrossedStep:
         left, traces = self._b - self._a @ self._kb, {}
         for f, places in self._places.items():
             spans = [slice(own[0], own[-1] + 1) for own in places]
-            whole = [[np.vdot(self._scaled[:, a], self._inverse[:, b]) for b in spans] for a in spans]
+            whole = [[_inner(self._scaled[:, a], self._inverse[:, b]) for b in spans] for a in spans]
             fixed = np.einsum("alx,blx->ab", left[places] @ inverse, left[places])
             traces[f] = np.array(whole) - fixed @ self._roots[f]
         return traces

@@ -15,7 +15,7 @@ from bigreg.models.mixed.state import MixedState, RandomEffects
 from bigreg.report.phrases import Finding, amount, hundredths, named, share
 from bigreg.report.plots import canvas
 
-MOST_NAMED, MOST_DRAWN, MOST_PANELS = 40, 300, 12
+MOST_NAMED, MOST_DRAWN, MOST_PANELS = 25, 300, 12
 FEW_LEVELS = 6
 
 
@@ -48,6 +48,7 @@ class MixedPresentation(Presentation[MixedState]):
         # With a slope or a weight, the share differs from row to row.
         has_shares = not weighted and all(grouping.names == [INTERCEPT] for grouping in model.groupings)
         total = model.scale**2 + sum(random.std[0] ** 2 for random in model.random)
+        has_products = any(term.variables[1:] for term in model.solution.terms)
         coefficients = dict(zip(model.solution.names, model.estimates.values.tolist(), strict=True))
         for grouping, random in zip(model.groupings, model.random, strict=True):
             levels = f"the {len(random.factor):,} levels of {named(grouping.name)}"
@@ -61,7 +62,7 @@ class MixedPresentation(Presentation[MixedState]):
                     detail = f"That is {share(std**2 / total)} of the variance that the fixed terms leave."
                 elif name == INTERCEPT and grouping.names[1:]:
                     detail = "That holds where the variables with random slopes are 0."
-                elif name != INTERCEPT and name in coefficients:
+                elif name != INTERCEPT and name in coefficients and not has_products:
                     low, high = (amount(coefficients[name] + side * self._reach * std) for side in (-1, 1))
                     detail = (
                         f"For about {100 * model.confidence:g}% of levels it lies between {low} and {high}."
@@ -75,7 +76,7 @@ class MixedPresentation(Presentation[MixedState]):
             yield Finding(
                 f"Levels of {named(group)} with a higher {named(term)} effect tend to have "
                 f"a {'higher' if r > 0 else 'lower'} {named(other)} effect.",
-                f"The correlation is estimated at {hundredths(r)}.",
+                f"The correlation is estimated at {hundredths(r)}. It was not tested.",
             )
         yield Finding(
             f"Within the levels, {response} has a residual standard deviation of {amount(model.scale)}.",
@@ -119,7 +120,7 @@ class MixedPresentation(Presentation[MixedState]):
         axes.axvline(0, color=canvas.GREY, linewidth=0.9, linestyle=":")
         if levels <= MOST_NAMED:
             labels = [canvas.plain(label, 18) for label in random.factor.labels().gather(shown)]
-            axes.set_yticks(ranks + 1, labels, fontsize=min(canvas.SMALL, 200 / levels))
+            axes.set_yticks(ranks + 1, labels, fontsize=min(canvas.SMALL, 160 / levels))
         else:
             axes.set_ylabel("Rank of the level", fontsize=9, color=canvas.INK)
             axes.yaxis.set_major_formatter(canvas.tick_text)

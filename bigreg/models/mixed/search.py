@@ -19,7 +19,10 @@ from bigreg.numerics.newton import Newton, Point
 LEAST_KEPT = 1e-11
 """If the elimination leaves less of a sum of squares than this share, rounding rules what is left."""
 
+_MOST_UPDATES = 16
+
 _STEP, _ZERO, _FLAT = 2e-4, 1e-5, 1e-6
+"""In the parameters' natural units: a finite difference, what counts as 0, and information that is none."""
 
 
 class _Block(NamedTuple):
@@ -74,7 +77,7 @@ class Search:
                     f"the fixed terms already hold the effects of {quoted(self._groupings[f].name)}, so "
                     "their variance cannot be estimated. Make it either fixed or random."
                 )
-        while newton.iterations < newton.max_iterations:
+        while newton.iterations < min(newton.max_iterations, _MOST_UPDATES):
             roots, ratios = [root.copy() for root in profile.roots], []
             for f, span in self._spans:
                 trace, squares = ((profile.roots[f].T @ pull)[span, span] for pull in profile.pulls[f])
@@ -83,9 +86,13 @@ class Search:
                 values, vectors = np.linalg.eigh(halving @ squares @ halving)
                 roots[f][span, span] = roots[f][span, span] @ vectors * np.sqrt(np.clip(values, 0.1, 1e3))
                 ratios += values.tolist()
+            before = profile.deviance
+            del profile  # With crossed factors it holds several large matrices.
             profile = self._checked(roots)
             newton.iterations += 1
-            if max(ratios) < 2 and (newton.iterations >= 8 or 0.98 < min(ratios) <= max(ratios) < 1.02):
+            # Near a boundary the updates crawl or go round in circles, and Newton's method does better.
+            stalled = newton.iterations >= 8 and profile.deviance > before - 1
+            if stalled or 0.98 < min(ratios) <= max(ratios) < 1.02:
                 break
         return profile
 
