@@ -126,7 +126,7 @@ class Presentation(Generic[F]):
 
     @property
     def tested_terms(self) -> dict[Term, bool]:
-        """The terms that the model's own findings test in another way, and whether each has a clear effect."""
+        """The terms that its own findings test in another way, and whether each has a clear effect."""
         return {}
 
     def curve_findings(self) -> Iterator[Finding]:
