@@ -40,6 +40,7 @@ from .models.panel.verb import iv as iv
 from .models.panel.verb import panel as panel
 from .models.quantile.verb import quantile as quantile
 from .models.result import Result as Result
+from .models.robust.verb import robust as robust
 from .models.survival.censored import censored as censored
 from .models.survival.cox import cox as cox
 from .passes.survey import Survey as Survey

@@ -132,6 +132,8 @@ class DesignBlock:
         """XᵀWX, for weights of either sign."""
         if not (weights < 0).any():
             return self.cross_products(np.sqrt(weights))
+        if not self.packing:
+            return symmetric(np.dot(self.dense * weights, self.dense.T))
         below = self.cross_products(np.sqrt(np.maximum(-weights, 0)))
         return self.cross_products(np.sqrt(np.maximum(weights, 0))) - below if (weights > 0).any() else -below
 

@@ -13,6 +13,7 @@ MODELS = {
     "quantile": "bigreg.models.quantile.verb",
     "panel": "bigreg.models.panel.verb",
     "iv": "bigreg.models.panel.verb",
+    "robust": "bigreg.models.robust.verb",
 }
 """Each module has the verb, and `KINDS`, which maps a name for each class of state to that and its result."""
 

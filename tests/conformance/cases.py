@@ -71,6 +71,7 @@ RESULTS = {
     "censored": Case(br.censored, "Surv(positive, c < 1) ~ a + b + g"),
     "panel": Case(br.panel, "y ~ b + c + g | a + h", refuses=["means"]),
     "iv": Case(br.iv, "c ~ b + g | positive ~ y + a"),
+    "mm": Case(br.robust, "y ~ a + b + g"),
     "groups": Case(br.fit_by, "y ~ a + b", by="h"),
     "moments": Case(br.accumulate, "y ~ a + b + g"),
     "subsets": Case(br.subsets, "y ~ a + b + c + g"),

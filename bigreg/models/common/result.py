@@ -184,6 +184,8 @@ class WithRobustErrors(ModelResult[F]):
         model = self._model
         if model.robust and model.robust.is_survey:
             raise ModelError("robust_errors would lose the survey design, whose errors are already robust.")
+        if np.isnan(model.root).any():
+            raise ModelError("this fit has no standard errors, so it has no robust ones. Its notes say why.")
 
         def reported(root: Floats) -> Floats:
             shown = model.named(model.theta, root, None)

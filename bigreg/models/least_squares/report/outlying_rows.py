@@ -50,6 +50,12 @@ def rows_to_see(data: PlotData, diagnostics: Diagnosis) -> Iterator[Finding]:
         yield Finding("More rows stand out.", "The tables of diagnostics list the most extreme.")
     if odd and (harmless := _harmless(data)):
         yield harmless
+    pull = math.sqrt(solution.rank * max(cooks, default=0))
+    if not held_out and (pull >= SLIGHT_PULL or sum(outlying for *_, outlying in odd) > MOST_ROWS):
+        yield Finding(
+            "Outliers may be moving the fit.",
+            "Check them for mistakes. br.robust fits the bulk of the rows, and shows how far that differs.",
+        )
     alone = None if held_out else _leverage_one(data)
     if alone:
         yield alone

@@ -1,0 +1,1 @@
+"""Robust regression: M, S, MM and least trimmed squares."""
