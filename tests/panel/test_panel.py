@@ -183,6 +183,20 @@ def test_what_goes_to_spark_can_be_pickled():
     )
 
 
+def test_more_rows_on_the_same_pairs_take_no_more_room(monkeypatch):
+    monkeypatch.setattr("bigreg.models.panel.absorbing.SMALL_TABLE", 0)
+    monkeypatch.setattr("bigreg.models.panel.absorbing.WAITING_ROWS", 100)
+    formula = "y ~ a | firm + year"
+    model, reader = br.panel(DATA, formula)._model, plan_for("", DATA, formula, {}, PanelParser).reader
+    block, reducer = (
+        model.within.coding(model.moments).block(reader.read(DATA, 0)),
+        SumByLevel(model.within.factors, 2),
+    )
+    sums = reducer.empty()
+    sizes = {len(pickle.dumps(reducer.add(sums, block))) for _ in range(10)}
+    assert len(sizes) == 1
+
+
 def test_the_report_and_the_plot_show_the_effects(tmp_path):
     fit = br.iv(DATA, "y ~ a | worker + year | d ~ z1 + z2")
     workers, years = fit.plot().axes

@@ -24,7 +24,7 @@ LEAST_SHARE = 1e-4
 """If less than this of any combination of columns varies within the levels, the rows are read again."""
 
 MOST_REFINEMENTS = 6
-WAITING_ROWS = 1_000_000
+WAITING_ROWS = 200_000
 SMALL_TABLE = 1 << 20
 
 

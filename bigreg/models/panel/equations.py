@@ -78,10 +78,11 @@ class Equations:
 
         `sums` has, for each factor, a row of weighted sums for each level. `norms` are the columns' own.
         """
-        means = sums[self._first] * self._inverse
+        # Laid out by level, as a product or a look-up would otherwise copy the whole array.
+        means = np.multiply(sums[self._first], self._inverse, order="C")
         explained, effects = sums[self._first].T @ means, {self._first: means}
         if self._rest:
-            right = np.vstack([sums[j] for j in self._rest]) - self._gathered(means)
+            right = np.subtract(np.vstack([sums[j] for j in self._rest]), self._gathered(means), order="C")
             solved = self._iterated(right, norms)
             # In this form, what error is left in the effects enters only squared.
             explained += right.T @ solved + solved.T @ (right - self._times(solved))
@@ -143,7 +144,7 @@ class Equations:
                 )
             if not going.all():
                 columns, size = columns[going], size[going]
-                residual, direction = residual[:, going], direction[:, going]
+                residual, direction = residual.compress(going, 1), direction.compress(going, 1)
             image = self._times(direction) * (self._jacobi > 0)
             length = size / _dot(direction, image)
             solved[:, columns] += length * direction
