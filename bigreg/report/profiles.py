@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from bigreg.design.regressors import Regressor
 from bigreg.errors import printable
 from bigreg.numerics.arrays import Floats
 from bigreg.report.document import digits_to_tell
 from bigreg.report.phrases import amount, named
-from bigreg.scoring.profiles import Profile
+from bigreg.scoring.profiles import Profile, Profiles
 
 LEAST_TURN = 0.1
 """A bend that goes back by less than this share of the curve's whole rise is not told."""
@@ -25,15 +26,16 @@ def line_name(profile: Profile, line: int) -> str:
     return f"{partner.name} = {shown.replace('-', '−') if not partner.levels else shown}"
 
 
-def in_words(profile: Profile, response: str, is_relative: bool) -> str:
+def in_words(profiles: Profiles, one: Regressor) -> str:
     """A sentence for each line, or for the two that differ most if there are over three."""
+    profile, response = profiles.of(one), named(profiles.predicted)
     lines = [j for j, values in enumerate(profile.values) if np.isfinite(values).sum() > 1]
     if not lines:
         return "Its effect cannot be told apart from those of the other predictors."
     if len(lines) > 3:
         lines.sort(key=lambda j: np.diff(profile.values[j][np.isfinite(profile.values[j])]).sum())
         lines = [lines[0], lines[-1]]
-    subject = f"{named(response)}, less its average," if is_relative else f"the predicted {named(response)}"
+    subject = f"{response}, less its average," if profiles.is_relative else f"the predicted {response}"
     sentences = []
     for line in lines:
         shape = (_levels if profile.of.levels else _curve)(profile, line)

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigreg.design.coding import Coding
 from bigreg.design.regressors import GROUPS, Regressor, Setting, chosen_among, movers, moves, name_of
 from bigreg.design.rows import Rows
 from bigreg.design.values import Codes, combine, numbers_of
@@ -51,7 +50,8 @@ class Part(NamedTuple):
 class Columns:
     """Numbers a model's columns: X's, the aliased ones, one for a reference level, and one for the unseen."""
 
-    def __init__(self, coding: Coding) -> None:
+    def __init__(self, model: LinearModel) -> None:
+        coding = model.predictor.coding
         self.design, self.size = coding.design, coding.size
         self.every = coding.aliases.coding if coding.aliases else coding
         self.unseen = self.every.size + 1
@@ -63,7 +63,12 @@ class Columns:
         self.defects = np.append(relations, [0, np.nan])
         """A change in a row is estimable if its product with these is between −1 and 1."""
 
-        self.has_aliases = coding.aliases is not None
+        # A model may leave out more columns than are aliased, as Cox does those that its strata reproduce.
+        places = np.arange(self.design.intercept, self.size)
+        lost = places[~np.isin(places, model.lifted(np.arange(self.size, dtype=np.float64)[None]))]
+        spreads = model.moments.marginals([coding.columns[j - self.design.intercept] for j in lost])[2]
+        self.defects[lost] += np.random.default_rng(1).uniform(1e7, 2e7, len(lost)) / spreads
+        self.has_aliases = coding.aliases is not None or len(lost) > 0
 
     def nodes(self, column_set: ColumnSet) -> list[Node]:
         """The categoricals of a set of columns, and last its product if it has one."""
@@ -343,7 +348,7 @@ def margins(model: LinearModel, terms: Any, at: Any, open_rescan: Callable[[], R
     response, known, estimates = response_of(model), regressors(model), model.estimates
     free = (one.name for one in known if one.obstacle != GROUPS)
     chosen = chosen_among(known, free if terms is None else as_list(terms), "terms")
-    columns, (settings, varied) = Columns(model.predictor.coding), _settings(model, known, at)
+    columns, (settings, varied) = Columns(model), _settings(model, known, at)
     moved, spreads = {one: columns.moved_by(one.node) for one in chosen}, _spreads(model, chosen)
     job = MarginSums(
         response, columns, moved, settings, spreads, model.is_survey, estimates.unbounded is not None

@@ -69,7 +69,7 @@ class Grid:
 
     def __init__(self, model: LinearModel) -> None:
         self.model, self.regressors = model, regressors(model)
-        self.columns = Columns(model.predictor.coding)
+        self.columns = Columns(model)
         self.factors = [one for one in self.regressors if one.levels and not one.follows]
         self.extents: dict[Node, Extent] = {}
         self._seen: dict[ColumnSet, list[ColumnKey]] = {own: [] for own in self.columns.every.column_sets}

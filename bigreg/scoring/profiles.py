@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigreg.design.regressors import Regressor, movers, moves
-from bigreg.formula.design import ColumnKey, ColumnSet, Term
+from bigreg.formula.design import ColumnKey, ColumnSet, Term, written
 from bigreg.formula.nodes import Node, key_of
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.distributions import t_quantile
@@ -41,7 +41,8 @@ class Profile(NamedTuple):
 class Profiles:
     """Makes the profiles of a model. Call `read` first, or `learn` with the result of `reducer`."""
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: LinearModel, predicted: str | None = None) -> None:
+        """`predicted` says what `pred` is, if it is not the response."""
         self.model, self._grid, self._response = model, Grid(model), response_of(model)
         self._columns = self._grid.columns
         self.regressors = [one for one in self._grid.regressors if not one.follows and not one.obstacle]
@@ -52,6 +53,9 @@ class Profiles:
         self._offset = self._columns.design.roles.get("offset")
         if self._offset and any(moves(one.node, self._offset.nodes[0]) for one in self.regressors):
             nodes += self._offset.nodes
+        # Least squares names its response as the difference from any offset.
+        less = f" - offset({written(self._offset)})" if self._offset else ""
+        self.predicted = predicted or self._columns.design.responses[0].name.removesuffix(less)
         self._lacking = self._grid.lacking(nodes, exact=False)
 
     def read(self, open_rescan: Callable[[], Rescan[Any]]) -> Profiles:

@@ -118,6 +118,20 @@ def test_at_holds_predictors_and_offsets_on_every_row():
     assert_effect(own, "h[v]", by_differences(fit, held, step("h", "v", "u")))
 
 
+def test_a_median_s_error_allows_for_the_scale():
+    fit = br.censored(DATA, "Surv(size, z) ~ a * h", case_weight="cw")
+    assert_effect(fit.margins(), "a", by_differences(fit, DATA, slope("a")))
+
+
+@pytest.mark.filterwarnings("ignore::bigreg.BigregWarning")
+def test_a_cox_model_has_none_for_what_its_strata_reproduce():
+    data = DATA.with_columns(same=(pl.col("h") == "u") * 3.0)
+    fit = br.cox(data, "Surv(size, z) ~ a + same + g + strata(h)", case_weight="cw")
+    assert nulls(fit.margins()) == ["same"]
+    assert_effect(fit.margins(), "g[r]", by_differences(fit, data, step("g", "r", "p")))
+    assert_same(fit.contrasts("g", adjust=None)[:2, 1:], fit.coefficients[2:, 1:])
+
+
 def test_a_survey_averages_with_its_weights_and_keeps_its_df():
     fit = br.glm(DATA, "z ~ a", family="binomial", survey=br.Survey(weight="rw", cluster="many"))
     assert_effect(fit.margins(), "a", by_differences(fit, DATA.with_columns(cw="rw"), slope("a")))

@@ -47,6 +47,9 @@ class Plot(NamedTuple):
 class Presentation(Generic[F]):
     """The words and pictures of one model, on the rows that a user asked for."""
 
+    predicted: str | None = None
+    """What `pred` is, if it is not on the scale of the response."""
+
     def __init__(self, model: F, open_rescan: Callable[[], Rescan[Any]]) -> None:
         self.model, self._open_rescan = model, open_rescan
 
@@ -58,16 +61,15 @@ class Presentation(Generic[F]):
     def plots(self) -> dict[str, Plot]:
         """Each kind by name, the main one first. Extend it."""
         guide = "Each estimate over its standard error. Those beyond the dotted lines differ clearly from 0."
-        response = self.model.response
         return {
             "coefficients": Plot("Coefficients", guide, lambda: [self._draw_coefficients]),
-            "effects": Plot("Effects", effects.GUIDE, lambda: effects.panels(self.profiles, response)),
+            "effects": Plot("Effects", effects.GUIDE, lambda: effects.panels(self.profiles)),
         }
 
     @cached_property
     def profiles(self) -> Profiles:
         """The prediction against each predictor. It costs a pass if a column is no term as it stands."""
-        return Profiles(self.model).read(lambda: self.rescan)
+        return Profiles(self.model, self.predicted).read(lambda: self.rescan)
 
     def fit_findings(self) -> Iterator[Finding]:
         """How well the model fits."""
@@ -154,7 +156,7 @@ class Presentation(Generic[F]):
                     f"{named(one.name)} shows no clear effect.", f"{evidence}There may still be one."
                 )
             else:
-                words = in_words(profiles.of(one), model.response, profiles.is_relative)
+                words = in_words(profiles, one)
                 yield Finding(f"The effect of {named(one.name)} is not one number.", evidence + words)
         if rest := [named(one.name) for one in curved[MOST_DESCRIBED:]]:
             yield Finding(f"Curves or interactions also involve {series(rest)}.", "See the plot of effects.")

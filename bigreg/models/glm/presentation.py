@@ -297,20 +297,21 @@ class LevelsPresentation(GlmPresentation):
             zip(solution.terms, tests, strict=True), key=lambda pair: -np.nan_to_num(pair[1].f)
         ):
             name = named(solution.problem.design.term_names[term])
+            if term not in self.plain_terms:
+                continue
             if not test.p_value < 1 - model.confidence:
                 unclear += [name] * math.isfinite(test.p_value)
                 continue
             detail = f"Over all the levels, {p_is(test.p_value)}."
-            if term in self.plain_terms:
-                own = [names.index(solution.problem.names[j]) for j in solution.problem.positions[term]]
-                level, place = divmod(int(strength[:, own].argmax()), len(own))
-                at = level * len(names) + own[place]
-                ratio, *_ = _ratios(*(figures[name][at] for name in ("estimate", "conf_low", "conf_high")))
-                change = f"{named(names[own[place]])}, against the reference level," * bool(term.categoricals)
-                detail += (
-                    f" Most clearly, {change or f'one more of {name}'} goes with {ratio} times the odds of "
-                    f"{named(model.labels[level + 1])} rather than {named(model.labels[0])}."
-                )
+            own = [names.index(solution.problem.names[j]) for j in solution.problem.positions[term]]
+            level, place = divmod(int(strength[:, own].argmax()), len(own))
+            at = level * len(names) + own[place]
+            ratio, *_ = _ratios(*(figures[name][at] for name in ("estimate", "conf_low", "conf_high")))
+            change = f"{named(names[own[place]])}, against the reference level," * bool(term.categoricals)
+            detail += (
+                f" Most clearly, {change or f'one more of {name}'} goes with {ratio} times the odds of "
+                f"{named(model.labels[level + 1])} rather than {named(model.labels[0])}."
+            )
             clear.append(Finding(f"The chances of the levels differ with {name}.", detail))
         yield from clear[:MOST_DESCRIBED]
         if more := len(clear[MOST_DESCRIBED:]):

@@ -13,7 +13,7 @@ import polars as pl
 
 from bigreg.errors import ModelError, quoted
 from bigreg.models.common.observations import observed, plan_for
-from bigreg.models.common.result import WithEffects, WithRatios, WithRobustErrors, result_of, surveyed
+from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of, surveyed
 from bigreg.models.survival.concordance import concordance_on
 from bigreg.models.survival.cox_fitting import CoxFitter
 from bigreg.models.survival.cox_state import CoxState
@@ -30,7 +30,7 @@ from bigreg.scoring.rescan import Rescan
 from bigreg.sources.storage import StorageOptions
 
 
-class CoxFit(WithEffects[CoxState], WithRatios[CoxState], WithRobustErrors[CoxState]):
+class CoxFit(LinearResult[CoxState], WithRatios[CoxState], WithRobustErrors[CoxState]):
     """A proportional hazards model, from `br.cox`. It never changes.
 
     `augment` adds `pred`, the risk relative to a row at the predictors' means; its logarithm `linear`; and

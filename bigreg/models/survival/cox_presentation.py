@@ -26,6 +26,8 @@ class CoxPresentation(SurvivalPresentation[CoxState]):
 
     drawn_as = "steps-post"
 
+    predicted = "relative risk"
+
     def plots(self) -> dict[str, Plot]:
         curves = "The share that is expected to have had no event yet, with other terms at their means."
         residuals = (

@@ -24,14 +24,14 @@ _COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.PURPLE, canvas.RED,
 
 
 def panels(
-    profiles: Profiles, response: str, most: int = MOST_DRAWN, order: Sequence[Regressor] | None = None
+    profiles: Profiles, most: int = MOST_DRAWN, order: Sequence[Regressor] | None = None
 ) -> list[Callable[[Axes], None]]:
     """A drawing for each predictor. Of too many, those with a curve or an interaction come first."""
     chosen = list(profiles.regressors if order is None else order)
     remark = f"One of {most} drawn, of {len(chosen):,} predictors." * (len(chosen) > most)
     if remark:
         chosen = sorted(chosen, key=profiles.is_plain)[:most]
-    label = canvas.plain(response, 24)
+    label = canvas.plain(profiles.predicted, 24)
     label = f"{label}, less its average" if profiles.is_relative else f"Predicted {label}"
     return [partial(_draw, profiles, one, label, remark * (one == chosen[-1])) for one in chosen]
 

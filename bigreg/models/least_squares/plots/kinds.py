@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigreg.errors import ModelError, listed, quoted, suggestion
-from bigreg.formula.design import written
 from bigreg.models.least_squares import tables
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots import band, models, scatters, shapes, subsets
@@ -52,7 +51,7 @@ def plot(model: LeastSquaresFit, kind: str, open_rescan: Callable[[], Rescan[Lea
     if kind == "fit":
         return _fit(model, open_rescan)
     if kind == "effects":
-        return _effects(model, Profiles(model).read(open_rescan))
+        return _effects(Profiles(model).read(open_rescan))
     quantities = Quantities(open_rescan())
     if kind in SINGLES:
         return _drawn(quantities, [SINGLES[kind](quantities)])
@@ -78,20 +77,13 @@ def _fit(model: LeastSquaresFit, open_rescan: Callable[[], Rescan[LeastSquaresFi
     return _drawn(quantities, [band.fit(quantities, *predictor)])
 
 
-def _effects(model: LeastSquaresFit, profiles: Profiles) -> Figure:
-    if not (drawings := effects.panels(profiles, predicted_name(model))):
+def _effects(profiles: Profiles) -> Figure:
+    if not (drawings := effects.panels(profiles)):
         raise ModelError('the model has no predictor to show in "effects". Plot "panel" or "order".')
     figure, panels = canvas.grid(len(drawings), "Effects" if drawings[1:] else "")
     for draw, axes in zip(drawings, panels, strict=True):
         draw(axes)
     return figure
-
-
-def predicted_name(model: LeastSquaresFit) -> str:
-    """The name of what `pred` predicts. That of the response has any offset taken from it."""
-    design = model.problem.design
-    offset = design.roles.get("offset")
-    return design.responses[0].name.removesuffix(f" - offset({written(offset)})" if offset else "")
 
 
 def _drawn(quantities: Quantities, charts: Sequence[Chart], title: str = "") -> Figure:

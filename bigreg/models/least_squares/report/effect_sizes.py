@@ -14,7 +14,6 @@ import numpy as np
 
 from bigreg.design.columns import label_of, observed_levels
 from bigreg.models.least_squares.fit import LeastSquaresFit
-from bigreg.models.least_squares.plots.kinds import predicted_name
 from bigreg.models.least_squares.report.findings import prediction_shift, typical_error
 from bigreg.models.least_squares.report.importance import Contribution, contributions, deviations, is_free
 from bigreg.models.least_squares.report.overlap import inflations
@@ -163,8 +162,8 @@ def _size(model: LeastSquaresFit, profiles: Profiles, one: Contribution) -> str:
         return _levels(model, one)
     text, in_them = "Its effect is not one number.", set(one.terms)
     if users := [own for own in profiles.regressors if in_them <= set(profiles.terms(own))]:
-        profile = profiles.of(min(users, key=lambda own: len(profiles.terms(own))))
-        text += f" {in_words(profile, predicted_name(model), is_relative=False)}"
+        nearest = min(users, key=lambda own: len(profiles.terms(own)))
+        text += f" {in_words(profiles, nearest)}"
     if math.isfinite(one.share):
         text += f" Leaving it out would move the predictions by {prediction_shift(model, one.share)}."
     return text

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.plots import band, models, scatters
-from bigreg.models.least_squares.plots.kinds import SINGLES, predicted_name
+from bigreg.models.least_squares.plots.kinds import SINGLES
 from bigreg.models.least_squares.plots.quantities import Quantities
 from bigreg.models.least_squares.report import (
     assumptions,
@@ -141,7 +141,7 @@ def _effects(model: LeastSquaresFit, profiles: Profiles) -> list[Gallery]:
     order = sorted(
         profiles.regressors, key=lambda one: min(ranks.get(t, len(ranks)) for t in profiles.terms(one))
     )
-    drawings = effects.panels(profiles, predicted_name(model), effects.MOST_IN_REPORT, order)
+    drawings = effects.panels(profiles, effects.MOST_IN_REPORT, order)
     return [Gallery("Effects", effects.GUIDE, [image_of(draw) for draw in drawings])] if drawings else []
 
 
