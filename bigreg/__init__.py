@@ -1,4 +1,7 @@
-"""Regression on data of any size. Start with `help(bigreg.fit)`.
+"""Regression on data of any size: linear, logistic, mixed, panel, survival and more.
+
+Each model is a function of a source and a formula. Start with `help(bigreg.fit)` for least squares. The
+others are `glm`, `gam`, `nonlinear`, `mixed`, `panel`, `iv`, `quantile`, `robust`, `cox` and `censored`.
 
 Only the names that this package exports are public. `__init__.pyi` lists them.
 """
