@@ -54,7 +54,7 @@ _SUBSET_FIELDS = {
 
 
 def fit(options: Namespace) -> None:
-    """fit a regression and print its tables"""
+    """fit a linear regression and print its tables"""
     _check_outputs(options)
     source, errors = _source(options), _errors(options)
     if isinstance(source, br.Result | br.Moments):
