@@ -51,7 +51,7 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """
     top = argparse.ArgumentParser(
         prog="bigreg",
-        description="Regression on data of any size: linear, logistic, mixed, panel, survival and more.",
+        description="Regression on data of any size:\nlinear, logistic, mixed, panel, survival and more.",
         **_style('bigreg fit sales.parquet "price ~ ." --method stepwise', "bigreg fit --help"),
     )
     top.add_argument("--version", action="version", version=f"bigreg {br.__version__}")
