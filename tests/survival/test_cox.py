@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import polars as pl
 import pytest
+from scipy.stats import kendalltau
 from statsmodels.duration.hazard_regression import PHReg
 
 import bigreg as br
@@ -158,6 +159,13 @@ def test_concordance_and_proportionality_follow_their_definitions(streamed, requ
     assert fit.proportionality()["df"].to_list() == [1, 1, 2, 4]
 
 
+def test_concordance_keeps_four_digits_with_more_risks_than_bins():
+    rows = table(50_000, grain=1e12).with_columns(event=True)
+    fit = br.cox(rows.head(500), PLAIN)
+    tau = kendalltau(fit.predict(rows).collect()["pred"], -rows["stop"]).statistic
+    assert fit.concordance(rows, held_out=True) == pytest.approx((tau + 1) / 2, abs=1e-4)
+
+
 def test_predicted_survival_is_the_baseline_to_the_power_of_the_risk():
     fit, rows = br.cox(DATA, FULL), DATA.select("a", "b", "c", "g", h=pl.when(row > 0).then("h"))
     found = fit.predict(rows, times=[0, 1.25]).collect()
@@ -184,6 +192,16 @@ def test_streamed_shuffled_weighted_rows_equal_repeated_ones(request):
     for member in (lambda f: f.coefficients, lambda f: f.baseline, lambda f: f.proportionality()):
         assert_same(member(fit), member(expected), rel=1e-6)
     assert (fit.concordance(), fit.stats.sbc) == pytest.approx((expected.concordance(), expected.stats.sbc))
+
+
+@pytest.mark.parametrize("terms", ["a + b", "a + I(a + b / 1e4)"])
+def test_a_forecast_of_the_hazards_saves_passes_and_changes_nothing(terms, monkeypatch):
+    rows, formula = table(4000), f"Surv(start, stop, event) ~ {terms} + strata(h)"
+    expected = br.cox(rows, formula)
+    monkeypatch.setattr("bigreg.passes.sample.MOST_ROWS", 3000)
+    fit = br.cox(rows, formula, convergence=1e-12)
+    assert fit.stats.passes < 1 + 2 * (fit.stats.iterations + 1)
+    assert_same(fit.coefficients.drop("p_value"), expected.coefficients.drop("p_value"), rel=1e-7)
 
 
 def test_a_survey_has_the_weighted_estimates_and_the_variance_of_its_clusters_scores():
@@ -238,6 +256,8 @@ def test_what_is_constant_within_strata_has_no_estimate(streamed, request):
     assert_same(fit.coefficients.drop_nulls("estimate"), expected.coefficients, rel=1e-6)
     assert_same(fit.baseline, expected.baseline, rel=1e-6)
     assert fit.stats.df_model == 4
+    with pytest.raises(br.ModelError, match='estimate of "z"'):
+        fit.margins()
 
 
 @pytest.mark.parametrize("streamed", [False, True])
@@ -308,6 +328,24 @@ def test_only_partial_likelihoods_of_the_same_risk_sets_are_compared():
     assert br.compare(br.cox(DATA, "Surv(stop, event) ~ a"), fit).tests["df1"].to_list() == [3]
     for other in (br.censored(DATA, PLAIN), br.cox(DATA, f"{PLAIN} + strata(h)")):
         assert "cannot be compared" in " ".join(br.compare(fit, other).notes)
+
+
+@pytest.mark.parametrize("verb", [br.cox, br.censored])
+def test_an_aliased_term_is_null_and_changes_nothing(verb):
+    with pytest.warns(br.BigregWarning, match="aliased"):
+        fit = verb(DATA, "Surv(stop, event) ~ a + b + I(a + b) + g")
+    assert_same(fit.coefficients.drop_nulls("estimate"), verb(DATA, PLAIN).coefficients, rel=1e-7)
+    assert fit.ratios["ratio"].is_null().to_list() == [False, False, True, False, False]
+
+
+def test_the_report_words_a_ratio_and_finds_an_effect_that_changes_with_time(tmp_path):
+    # The hazard of one group falls with time, and that of the other rises.
+    shape = pl.when(pl.col("h") == "u").then(3).otherwise(0.5)
+    fit = br.cox(table(400, grain=1e6).with_columns(pl.col("stop") ** shape), "Surv(stop, event) ~ a + h")
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"goes with {fit.ratios['ratio'][0]:.2f} times the hazard" in page
+    assert "“h” changes with time" in page
 
 
 def test_a_dot_leaves_out_the_times_the_event_and_the_strata():

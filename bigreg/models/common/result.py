@@ -125,8 +125,8 @@ def result_of(kind: type[ModelResult[Any]], model: Fitted) -> Any:
     return kind(model)
 
 
-class WithEffects(ModelResult[F]):
-    """A model whose terms have coefficients."""
+class LinearResult(ModelResult[F], WithMargins[F]):
+    """A model whose terms enter through a linear predictor."""
 
     def effects(self, type: int = 2) -> pl.DataFrame:
         """Wald's test of each term: `term, df, f, p_value`. F is Wald's χ² over `df`.
@@ -139,10 +139,6 @@ class WithEffects(ModelResult[F]):
         df, _, f, p_value = np.reshape([model.estimates.wald(rows) for rows in tested.values()], (-1, 4)).T
         names = [model.solution.problem.design.term_names[term] for term in tested]
         return table({"term": names}, df=df, f=f, p_value=p_value)
-
-
-class LinearResult(WithEffects[F], WithMargins[F]):
-    """A model whose terms enter through a linear predictor."""
 
 
 class WithRatios(ModelResult[F]):

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from bigreg.errors import ModelError, quoted
+from bigreg.errors import ModelError, listed, quoted
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of, surveyed
 from bigreg.models.survival.concordance import concordance_on
@@ -27,6 +27,7 @@ from bigreg.passes.options import IterationOptions, verb
 from bigreg.passes.survey import Survey, with_survey
 from bigreg.scoring.augment import augmented
 from bigreg.scoring.rescan import Rescan
+from bigreg.scoring.response import LinearModel
 from bigreg.sources.storage import StorageOptions
 
 
@@ -102,6 +103,12 @@ class CoxFit(LinearResult[CoxState], WithRatios[CoxState], WithRobustErrors[CoxS
             storage_options: The keys and the endpoint for s3:// paths.
         """
         return proportionality(Rescan.of(self._model, source, held_out, storage_options))
+
+    @property
+    def _linear(self) -> LinearModel:
+        if idle := [self._model.solution.names[j] for j in self._model.idle]:
+            raise ModelError(f"this needs an estimate of {listed(idle)}, and there is none. Fit without it.")
+        return super()._linear
 
 
 KINDS = {"cox": (CoxState, CoxFit)}

@@ -29,6 +29,9 @@ from bigreg.passes.reducers import Reducer
 _FLAT = 1e-9
 """An eigenvalue below this share of the usual one counts as 0."""
 
+_EXACT = 1e-8
+"""The covariance may come from a forecast of the hazards that had no greater relative error."""
+
 _LEAP = 20
 """So many more Newton steps leave separated rows with less risk than rounding does."""
 
@@ -59,12 +62,11 @@ class CoxFitter:
         if self._centre.any() and not (self._whole(self._centre).is_finite and self._least() > _FLAT):
             self._centre = np.zeros(len(self._centre))
         idle = self._set_idle_aside()
-        while True:
-            with suppress(_Narrowed):
-                at, point = self._climb()
-                break
+        at, point = self._climb()
         at = self._centre + self._frame @ at
-        theta, hazards = self._level + self._own @ at, point.details
+        if point.details.error > _EXACT:
+            point = self._within(self._point(at))
+        theta, hazards = self._level + self._own @ at, point.details.hazards
         fields: dict[str, Any] = {}
         if self._loose.size:
             runaway = self._own @ self._loose @ (self._loose.T @ at) / _LEAP
@@ -88,15 +90,20 @@ class CoxFitter:
             "passes": self._data.passes,
         }
 
+    def _within(self, point: Point) -> Point:
+        frame = self._frame
+        return point._replace(
+            gradient=frame.T @ point.gradient, information=frame.T @ point.information @ frame
+        )
+
     def _climb(self) -> tuple[Floats, Point]:
         def evaluate(at: Floats) -> Point:
-            point, frame = self._whole(self._centre + self._frame @ at), self._frame
-            return point._replace(
-                gradient=frame.T @ point.gradient, information=frame.T @ point.information @ frame
-            )
+            return self._within(self._whole(self._centre + self._frame @ at))
 
         try:
             return self._newton.maximise(evaluate, np.zeros(self._frame.shape[1]), None, self._watch)
+        except _Narrowed:
+            return self._climb()
         except NotConverged:
             if self._last and np.linalg.norm(self._last[0]) > 5 * np.sqrt(
                 self._solution.problem.stats.weight
@@ -114,18 +121,31 @@ class CoxFitter:
     def _risks(self, theta: Floats) -> Risks:
         return Risks(self._solution.coding, self._ties, theta, self._basis)
 
-    def _point(self, at: Floats, sample: Ties | None = None) -> Point:
+    def _point(self, at: Floats, sample: Ties | None = None, forecast: Hazards | None = None) -> Point:
         risks = self._risks(self._level + self._own @ at)
         risks, whitened = replace(risks, ties=sample) if sample else risks, self._basis.whitened
-        found = derivatives(risks, partial(self._reduce, on_sample=bool(sample)))
+        found = derivatives(risks, partial(self._reduce, on_sample=bool(sample)), forecast=forecast)
         with np.errstate(all="ignore"):
             information = whitened(whitened(found.informations[0]).T)[1:, 1:]
-            return Point(found.value, whitened(found.gradients[0])[1:], information, details=found.hazards)
+            return Point(found.value, whitened(found.gradients[0])[1:], information, details=found)
 
     def _whole(self, at: Floats) -> Point:
         if not self._last or not np.array_equal(self._last[0], at):
-            self._last = at, self._point(at)
+            self._last = at, self._point(at, forecast=self._forecast(at))
         return self._last[1]
+
+    def _forecast(self, at: Floats) -> Hazards | None:
+        """The hazards by their slopes at the last point, if that is near and saving a pass is worth it."""
+        if self._data.is_small or not self._last or not (last := self._last[1].details).slopes:
+            return None
+        step = at - self._last[0]
+        # Separation is told by an information near 0, which a forecast would blur.
+        if step @ step > 2e-3 * self._solution.problem.stats.weight or self._least() < 1e-2:
+            return None
+        step = np.append(0, step) if self._basis.is_rotated else self._own @ step
+        return Hazards(
+            *(level + slope @ step for level, slope in zip(last.hazards, last.slopes, strict=True))
+        )
 
     def _sample_fit(self) -> Floats:
         """The fit of the sample, held near 0 where that has little to say."""

@@ -38,7 +38,11 @@ class CoxPresentation(SurvivalPresentation[CoxState]):
             "survival": Plot("Survival curves", curves, self.curve_panels),
             "ratios": self.ratios_plot("Hazard", self.model.ratio_rows()),
             "residuals": Plot("Residuals", residuals, lambda: [scatter("Residuals by risk", *axes)]),
-            **super().plots(),
+            **{
+                kind: plot
+                for kind, plot in super().plots().items()
+                if kind != "effects" or not self.model.idle
+            },
         }
 
     def curve(self, deviation: float, stratum: int = 0) -> Curve:

@@ -87,12 +87,8 @@ class CoxScores(CoxPredictor):
         self._expected, self._running = _table(len(timeline), size), _table(len(timeline), size)
         self._relief = _table(len(self._risks.ties.slots), size)
         for sets in risk_sets.risk_sets(self._risks, reduce):
-            g, squared, tied = sets.g[:, None], sets.g_squared[:, None], sets.tied
-            shared = sets.events[tied, None] * (g * sets.mean[tied] + squared * sets.gap)
-            self._expected[sets.span] = expected = sets.expected
-            self._running[sets.span] = expected * (sets.events / sets.risk)[:, None]
-            self._running[sets.span.start + tied] += shared / sets.risk[tied, None]
-            self._relief[sets.tie_span] = shared / sets.dying[:, None]
+            self._expected[sets.span] = sets.expected
+            self._running[sets.span], self._relief[sets.tie_span] = sets.moments
         accumulate(self._running, timeline.bounds)
 
     def scores(self, variables: RowVariables) -> tuple[DesignBlock, Floats]:

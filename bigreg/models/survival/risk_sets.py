@@ -22,7 +22,7 @@ from bigreg.models.survival.tallies import Reduce, accumulate
 from bigreg.models.survival.timeline import WHOLE, Places, Timeline
 from bigreg.numerics.arrays import Floats, Indices
 
-SLAB_VALUES = 40_000_000
+SLAB_VALUES = 30_000_000
 """How many sums a pass keeps. More slots than fit are taken in slabs, with a pass for each."""
 
 CHUNK_VALUES = 200_000
@@ -130,6 +130,15 @@ class RiskSets(NamedTuple):
         expected = self.mean.copy()
         expected[self.tied] += self.g[:, None] * self.gap
         return expected
+
+    @property
+    def moments(self) -> tuple[Floats, Floats]:
+        """`hazard` and `relief`, with each step's share of them times its mean predictors."""
+        g, squared, tied = self.g[:, None], self.g_squared[:, None], self.tied
+        shared = self.events[tied, None] * (g * self.mean[tied] + squared * self.gap)
+        hazard = self.expected * (self.events / self.risk)[:, None]
+        hazard[tied] += shared / self.risk[tied, None]
+        return hazard, shared / self.dying[:, None]
 
 
 def risk_sets(risks: Risks, reduce: Reduce) -> Iterator[RiskSets]:

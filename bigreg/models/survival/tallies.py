@@ -98,6 +98,27 @@ class Adapted:
         return self.reducer.merge(state, other)
 
 
+@dataclass(frozen=True)
+class Both:
+    """Two reducers as one."""
+
+    first: Reducer[Any, Any]
+    second: Reducer[Any, Any]
+
+    @property
+    def in_order(self) -> bool:
+        return self.first.in_order or self.second.in_order
+
+    def empty(self) -> Any:
+        return self.first.empty(), self.second.empty()
+
+    def add(self, state: Any, block: Any, /) -> Any:
+        return self.first.add(state[0], block), self.second.add(state[1], block)
+
+    def merge(self, state: Any, other: Any, /) -> Any:
+        return self.first.merge(state[0], other[0]), self.second.merge(state[1], other[1])
+
+
 def accumulate(values: Floats, bounds: Indices) -> None:
     """Turn values into running sums along the first axis, which start afresh at each of the `bounds`.
 
