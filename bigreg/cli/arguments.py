@@ -74,7 +74,7 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     )
     _add_model(fit)
     fit.add_argument("--confidence", type=float, metavar="LEVEL", help="of every limit; 0.95 by default")
-    _add_selection(fit)
+    _add_selection(fit, least_squares=True)
     _add_survey(fit)
     _add_results(fit, lambda member: True)
 
@@ -132,7 +132,7 @@ def add_verb(command: argparse.ArgumentParser, verb: Verb) -> None:
     _add_source(command)
     command.add_argument("formula", metavar="FORMULA", help="the model, in quotes")
     if "method" in names:
-        _add_selection(command)
+        _add_selection(command, least_squares=False)
     if "survey" in names:
         _add_survey(command)
     classes = result_classes(verb)
@@ -163,16 +163,18 @@ def _add_results(command: argparse.ArgumentParser, has: Callable[[str], bool]) -
         command.add_argument("--save", metavar="OUT.json", help="save the fit, for bigreg predict")
 
 
-def _add_selection(command: argparse.ArgumentParser) -> None:
-    group, methods, criteria = command.add_argument_group("selection"), list(NAMED), get_args(Criterion)
-    # Cross-validation needs folds=, which has no flag.
-    criteria = tuple(name for name in criteria if name != "cv")
+def _add_selection(command: argparse.ArgumentParser, least_squares: bool) -> None:
+    group = command.add_argument_group("selection")
+    methods = [name for name in NAMED if least_squares or name not in ("maxr", "minr")]
     group.add_argument("--method", choices=methods, type=str.lower, metavar="M", help=", ".join(methods))
     group.add_argument("--p-in", type=float, metavar="P", help="a term enters below this; 0.05 by default")
     group.add_argument("--p-out", type=float, metavar="P", help="a term leaves above this; 0.10 by default")
-    group.add_argument("--f-in", type=float, metavar="F", help="or it enters above this F")
-    group.add_argument("--f-out", type=float, metavar="F", help="and leaves below this F")
-    group.add_argument("--criterion", choices=criteria, metavar="C", help=f"or by {', '.join(criteria)}")
+    if least_squares:
+        # Cross-validation needs folds=, which has no flag.
+        criteria = [name for name in get_args(Criterion) if name != "cv"]
+        group.add_argument("--f-in", type=float, metavar="F", help="or it enters above this F")
+        group.add_argument("--f-out", type=float, metavar="F", help="and leaves below this F")
+        group.add_argument("--criterion", choices=criteria, metavar="C", help=f"or by {', '.join(criteria)}")
     group.add_argument("--max-steps", type=int, metavar="N", help="stop after so many moves")
     group.add_argument("--tolerance", type=float, metavar="T", help="the least with which a term enters")
 

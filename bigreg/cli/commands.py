@@ -17,12 +17,14 @@ from bigreg.cli.flags import flag_of
 from bigreg.errors import listed, printable
 from bigreg.models.least_squares.search.methods import NAMED
 from bigreg.models.result import model_of
+from bigreg.passes.rules import single_variable
 from bigreg.report.document import Field, Summary, Table, count, fraction, statistic
 from bigreg.report.suffix import require_html_name
 from bigreg.scoring.augment import write_rows
 from bigreg.scoring.rescan import Rescan
 from bigreg.scoring.robust import checked_request
 from bigreg.sources.names import suffix_of
+from bigreg.sources.opening import open_source
 from bigreg.sources.paths import file_at
 from bigreg.sources.writing import sink_of
 
@@ -68,7 +70,7 @@ def fit(options: Namespace) -> None:
     if isinstance(source, br.Result) and not (options.formula or given.keys() - {"progress"}):
         result = source
     else:
-        result = br.fit(_data(source), options.formula, **given)
+        result = br.fit(_with_clusters(_data(source), errors), options.formula, **given)
     _deliver(result, options, errors)
 
 
@@ -81,7 +83,12 @@ def model(options: Namespace) -> None:
         raise br.ModelError(
             "this model needs rows, and a saved file has none. bigreg fit prints a saved model."
         )
-    _deliver(options.verb(source, options.formula, **given), options, errors)
+    if isinstance(given.get("tau"), list) and (errors or _given(options, WRITERS)):
+        raise br.ModelError(
+            "several values of --tau can only be printed. For files or robust errors, "
+            "fit one model at a time."
+        )
+    _deliver(options.verb(_with_clusters(source, errors), options.formula, **given), options, errors)
 
 
 def diagnose(options: Namespace) -> None:
@@ -222,6 +229,14 @@ def _errors(options: Namespace) -> dict[str, Any]:
     return errors | {"kind": checked_request(kind, errors.get("cluster"), errors.get("lags"))[0]}
 
 
+def _with_clusters(source: Any, errors: dict[str, Any]) -> Any:
+    """The source, once it is seen to have the columns of --cluster, which are read only after the fit."""
+    for name in errors.get("cluster", ()):
+        source = open_source(source)
+        single_variable(name, "cluster=", source.schema, categorical=True)
+    return source
+
+
 def _check_outputs(options: Namespace) -> None:
     """A bad name should not cost a pass."""
     targets = _given(options, ("save", "residuals", "report"))
@@ -231,12 +246,14 @@ def _check_outputs(options: Namespace) -> None:
     require_html_name(targets.get("report"))
     if "residuals" in targets:
         sink_of(file_at(targets["residuals"]))
+    for file in map(file_at, paths):
+        if file.is_local and not os.path.isdir(os.path.dirname(file.path)):
+            raise br.DataError(f"cannot write {file.name}: its folder does not exist.")
 
 
 def _member(result: Any, name: str) -> Any:
     if not hasattr(result, name):
-        several = " Fit one model at a time." if isinstance(result, Mapping) else ""
-        raise br.ModelError(f"this kind of result has no {name}().{several}")
+        raise br.ModelError(f"this kind of result has no {name}().")
     return getattr(result, name)
 
 

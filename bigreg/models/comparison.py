@@ -64,7 +64,9 @@ class Entry:
         """How many the likelihood has, σ included."""
         if self.is_least_squares:
             return self.solution.rank + 1
-        return round(self.stat("aic") / 2 + self.stat("log_likelihood"), 4)
+        # A negative binomial that came out as the Poisson has a θ all the same: an infinite one.
+        at_limit = getattr(self.model, "family", None) == "negative_binomial" and not self.model.parameter
+        return round(self.stat("aic") / 2 + self.stat("log_likelihood"), 4) + at_limit
 
     @cached_property
     def figures(self) -> dict[str, float]:
@@ -94,7 +96,8 @@ class Entry:
         named = {name: value for name, value in options.items() if isinstance(value, str | bool)}
         # Tweedie's power is chosen, where the negative binomial's θ is estimated.
         power = options.get("parameter") if math.isnan(self.stat("theta")) else None
-        return type(self.model), self.title, power, named | {"formula": None, "method": None}
+        order = self.model.labels if options.get("family") == "ordinal" else None
+        return type(self.model), self.title, power, order, named | {"formula": None, "method": None}
 
     @property
     def variances(self) -> set[tuple[Any, ...]]:
@@ -149,10 +152,8 @@ class NestedTest(NamedTuple):
 def incomparable(entries: Sequence[Entry]) -> str | None:
     """Why the fits' likelihoods cannot be compared, if they cannot."""
     first = entries[0].model.moments
-    responses = {
-        tuple(response.key for response in entry.model.moments.design.responses) for entry in entries
-    }
-    if len(responses) > 1:
+    designs = [entry.model.moments.design for entry in entries]
+    if len({(*(y.key for y in design.responses), *_keys(design, "trials")) for design in designs}) > 1:
         return "the fits have different responses"
     if len({_censoring(entry.model) for entry in entries}) > 1:
         return "the fits differ in their censoring, or in the risk sets or ties of a partial likelihood"
@@ -224,7 +225,7 @@ def _untestable(entries: Sequence[Entry]) -> str | None:
         if math.isnan(entry.misfit) and math.isnan(entry.stat("log_likelihood")):
             return f"({entry.number}) has no likelihood"
     if any(entry.family != entries[0].family for entry in entries):
-        return "the fits are of different families"
+        return "the fits are of different families, or differ in their link or in the order of their levels"
     return None
 
 

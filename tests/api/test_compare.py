@@ -129,6 +129,22 @@ def test_generalised_models_are_tested_by_likelihood_ratio_or_by_f():
     assert quasi.tests.row(0)[2:6] == pytest.approx(("F", gain / 2 / (large.pearson_chi2 / 116), 2, 116))
 
 
+def test_a_negative_binomial_at_its_poisson_limit_keeps_its_degrees_of_freedom():
+    rows = DATA.with_columns(y=pl.col("dose") ** 2)
+    small, large = (br.glm(rows, f, family="negative_binomial") for f in ("y ~ a", "y ~ a + b + dose"))
+    assert (small.stats.theta is None, large.stats.theta is None) == (False, True)
+    assert br.compare(small, large).tests["df1"].to_list() == [2]
+
+
+def test_other_trials_or_another_order_of_levels_are_not_tested():
+    orders = {"g ~ a": sorted(set(DATA["g"])), "g ~ a + b": np.roll(sorted(set(DATA["g"])), 1).tolist()}
+    result = br.compare(*(br.glm(DATA, f, family="ordinal", levels={"g": o}) for f, o in orders.items()))
+    assert (result.tests.height, "order of their levels" in result.notes[0]) == (0, True)
+    formulas = "cbind(dose, cw) ~ a", "cbind(dose, cw + 1) ~ a + b"
+    result = br.compare(*(br.glm(DATA, formula, family="binomial") for formula in formulas))
+    assert "different responses" in result.notes[0]
+
+
 def test_reml_fits_are_tested_only_on_their_random_terms():
     rng = np.random.default_rng(3)
     data = DATA.with_columns(y=pl.col("y") + pl.col("dose") + pl.col("c") * rng.normal(size=5)[DATA["dose"]])

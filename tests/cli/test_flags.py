@@ -185,11 +185,26 @@ def test_help_and_fit_import_no_other_model():
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True)
 
 
-def test_several_quantiles_are_printed_but_not_saved(run):
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("quantile --tau 0.25,0.75 --save m.json", "one model at a time"),
+        ("quantile --tau 0.25,0.75 --cluster firm", "one model at a time"),
+        ("glm --cluster firm --cluster yeer", 'Did you mean "year"'),
+        ("fit --cluster frim", 'Did you mean "firm"'),
+        ("glm --report absent/r.html", "folder does not exist"),
+    ],
+)
+def test_a_bad_flag_is_refused_before_the_fit(run, command, message):
+    # The fit itself would be refused, for a response that is undefined on every row.
+    name, *flags = command.split()
+    assert message in run(name, "d.parquet", "log(-1 - a^2) ~ b", *flags, status=1)
+
+
+def test_several_quantiles_are_printed(run):
     command = ["quantile", "d.parquet", "y ~ a", "--tau", "0.25,0.75"]
     expected = br.quantile(DATA, "y ~ a", tau=[0.25, 0.75])
     assert run(*command) == f"{expected}\n"
     assert_same(
         pl.DataFrame(json.loads(run(*command, "--json"))["0.75"]["coefficients"]), expected[0.75].coefficients
     )
-    assert "one model at a time" in run(*command, "--save", "m.json", status=1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -219,7 +220,7 @@ class BinomialPresentation(MeanPresentation):
             # With millions of rows the test finds gaps that are too small to matter.
             slack = np.minimum(CLOSE, np.minimum(predicted, 1 - predicted) / 5)
             if p >= 0.05 or (np.abs(observed - predicted) <= slack).all():
-                fit = "agree with" if p >= 0.05 else "are close to"
+                fit = "do not clearly differ from" if p >= 0.05 else "are close to"
                 yield Finding(f"The probabilities {fit} the observed shares.", detail)
             else:
                 advice = "Look for a missing curve or interaction."
@@ -324,9 +325,10 @@ class LevelsPresentation(GlmPresentation):
 
 
 def _ratios(*logs: float) -> list[str]:
-    """An estimate and its limits as ratios, with the digits that tell the limits apart."""
+    """An estimate and its limits as ratios, with the digits that tell the limits apart, and from 1."""
     ratios = [math.exp(min(value, 700)) for value in logs]
-    return [amount(ratio, max(3, digits_to_tell(*ratios[1:]) - 1)) for ratio in ratios]
+    digits = max(digits_to_tell(*pair) for pair in combinations([1.0, *ratios[1:]], 2))
+    return [amount(ratio, max(3, digits - 1)) for ratio in ratios]
 
 
 def _chance(value: float) -> str:

@@ -77,6 +77,8 @@ class GlmRequest:
     @classmethod
     def of(cls, family: Any, link: Any, event: Any, power: Any, dispersion: Any, firth: Any) -> GlmRequest:
         """Refuse options that do not go together."""
+        if family in ("quasibinomial", "quasipoisson"):
+            raise ModelError(f'for {family}, write family="{family[5:]}", dispersion="pearson".')
         if not isinstance(family, str) or family not in LINKS_OF:
             raise ModelError(f"there is no family {quoted(family)}. {suggestion(family, LINKS_OF)}")
         if link is not None and link not in LINKS_OF[family]:
