@@ -28,6 +28,20 @@ def test_odds_become_probabilities():
     assert f"a probability of {rate:.1%} to {moved:.1%}" in words
 
 
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_an_effect_is_told_for_a_change_that_the_data_have(family):
+    rows = CUSTOMERS.with_columns(x=pl.col("discount") / 2000, cents=pl.col("discount") * 20_000)
+    (a, b), (c, d) = (np.bincount(CUSTOMERS.filter(discount=j)["upgraded"]) for j in (0, 1))
+    for term, change, part in (
+        ("x", "rise of 1e-05 in “x”", 0.02),
+        ("cents", "rise of 1,000 in “cents”", 0.05),
+        ("I(x > 0)", "“I(x > 0)” being true", 1),
+    ):
+        words = said(f"upgraded ~ {term}", rows, family=family)
+        told = re.search(rf"{re.escape(change)} goes with ([\d.]+) times", words)
+        assert float(told[1]) == pytest.approx((a * d / (b * c)) ** part, abs=0.005)
+
+
 @pytest.mark.parametrize("terms", ["age + I(age^2)", "age * plan", "0 + plan"])
 def test_a_coefficient_that_cannot_be_read_alone_is_not_described(terms):
     assert "goes with" not in said(f"upgraded ~ {terms}", family="binomial")

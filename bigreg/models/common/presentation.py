@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from bigreg.errors import ModelError, listed, quoted
 from bigreg.formula.design import INTERCEPT, Term
+from bigreg.formula.nodes import is_condition
 from bigreg.models.common.fitted import Fitted
 from bigreg.passes.rules import columns_read
 from bigreg.report.document import Section
@@ -98,6 +99,20 @@ class Presentation(Generic[F]):
             and (solution.intercept or not term.categoricals)
         }
 
+    def change_in(self, position: int) -> tuple[str, float]:
+        """A change in a plain term's column that is of a size found in the data, in words and as a number."""
+        problem = self.model.solution.problem
+        name, variable = named(problem.names[position]), problem.columns[position].term.variables[0]
+        if variable.categorical:
+            return f"{name}, against the reference level,", 1.0
+        if is_condition(variable.nodes[0]):
+            return f"{name} being true", 1.0
+        span = problem.stats.maximum[position] - problem.stats.minimum[position]
+        if 1 <= span < 1000 or not 0 < span < np.inf:
+            return f"one more of {name}", 1.0
+        step = 10.0 ** np.floor(np.log10(span / 10))
+        return f"a rise of {step:,.15g} in {name}", step
+
     def effect_findings(self) -> Iterator[Finding]:
         """The clearest effects in words. A curve or an interaction is told as its plot shows it."""
         model, solution = self.model, self.model.solution
@@ -111,9 +126,9 @@ class Presentation(Generic[F]):
             if figures["p_value"][j] >= 1 - model.confidence:
                 unclear.append(named(names[j]))
             else:
-                change = f"{named(names[j])}, against the reference level," if term.categoricals else ""
-                meaning = self.describe(*(figures[name][j] for name in ("estimate", "conf_low", "conf_high")))
-                lead = f"{change or f'One more of {named(names[j])}'} goes with {meaning}."
+                change, step = self.change_in(solution.problem.names.index(names[j]))
+                sizes = (step * figures[name][j] for name in ("estimate", "conf_low", "conf_high"))
+                lead = f"{change[0].upper()}{change[1:]} goes with {self.describe(*sizes)}."
                 clear.append(
                     Finding(lead, f"The other predictors are held fixed; {p_is(figures['p_value'][j])}.")
                 )
@@ -220,8 +235,9 @@ class Presentation(Generic[F]):
     def _draw_coefficients(self, axes: Axes) -> None:
         estimates = self.model.estimates
         figures = estimates.figures(self.model.confidence)
+        intercepts = {j for j, name in enumerate(estimates.names) if name.rpartition(":")[2] == INTERCEPT}
         order = np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable")
-        order = order[[np.isfinite(figures["t"][j]) and estimates.names[j] != INTERCEPT for j in order]]
+        order = order[[np.isfinite(figures["t"][j]) and j not in intercepts for j in order]]
         canvas.entitle(axes, "Strength of evidence", "Estimate over its standard error")
         if not len(shown := order[:MOST_DRAWN]):
             canvas.explain(axes, "No coefficient has a test.")

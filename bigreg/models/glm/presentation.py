@@ -307,10 +307,10 @@ class LevelsPresentation(GlmPresentation):
             own = [names.index(solution.problem.names[j]) for j in solution.problem.positions[term]]
             level, place = divmod(int(strength[:, own].argmax()), len(own))
             at = level * len(names) + own[place]
-            ratio, *_ = _ratios(*(figures[name][at] for name in ("estimate", "conf_low", "conf_high")))
-            change = f"{named(names[own[place]])}, against the reference level," * bool(term.categoricals)
+            change, step = self.change_in(solution.problem.positions[term][place])
+            ratio, *_ = _ratios(*(step * figures[name][at] for name in ("estimate", "conf_low", "conf_high")))
             detail += (
-                f" Most clearly, {change or f'one more of {name}'} goes with {ratio} times the odds of "
+                f" Most clearly, {change} goes with {ratio} times the odds of "
                 f"{named(model.labels[level + 1])} rather than {named(model.labels[0])}."
             )
             clear.append(Finding(f"The chances of the levels differ with {name}.", detail))
