@@ -76,6 +76,11 @@ def test_a_curve_for_each_level_is_the_reml_fit_of_its_own_working_model(small_s
     dispersion = 1 if known else weights @ ((y - mu) / slope) ** 2 / (len(y) - edf)
     np.testing.assert_allclose(fit.coefficients["estimate"][:3], expected[:3], atol=1e-5)
     np.testing.assert_allclose(fit.vcov()[:3, :3], dispersion * inverse[:3, :3], atol=1e-7)
+    scores = design * (weights * (y - mu) / slope)[:, None]
+    bias = dispersion * (inverse - inverse @ (design.T * weights @ design) @ inverse)
+    sandwich = len(y) / (len(y) - edf) * inverse @ scores.T @ scores @ inverse + bias
+    errors = np.sqrt(np.sum(design @ sandwich * design, axis=1)) * slope
+    np.testing.assert_allclose(fit.robust_errors().predict(DATA).collect()["sepred"], errors, rtol=1e-4)
     assert fit.effects()["f"].to_list() == pytest.approx((fit.coefficients["statistic"][1:3] ** 2).to_list())
     assert fit.estimate("Intercept + g[b]")["estimate"][0] == pytest.approx(
         expected[0] + expected[2], abs=1e-5

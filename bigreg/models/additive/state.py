@@ -71,6 +71,13 @@ class GamState(GlmState):
         return self.parameters - 1
 
     @property
+    def covariance_root(self) -> Floats:
+        """A sandwich has only the variance of θ, so it gains the term that allows for the penalty's bias."""
+        if not self.robust:
+            return super().covariance_root
+        return np.hstack([self.robust.root, self.scale * self.root @ (self.penalty @ self.root).T])
+
+    @property
     def stats(self) -> GamStats:
         return GamStats(**vars(super().stats), edf=self.parameters)
 
@@ -84,7 +91,7 @@ class GamState(GlmState):
             # The curve less its mean.
             upper = triangular(self.factor[:, [0, *places]])[1:, 1:]
             test = smooth_test(
-                upper @ self.theta[places], upper @ self.covariance_root[places], rank, self.df
+                upper @ self.theta[places], upper @ self.covariance_root[places], rank, self.estimates.df
             )
             is_lost = self.estimates.runs_off(np.eye(len(self.theta))[places]).any()
             figures.append((edf, *((np.nan, np.nan) if is_lost else test)))

@@ -12,14 +12,14 @@ from bigreg.models.additive.fitting import GamFitter
 from bigreg.models.additive.state import GamState
 from bigreg.models.additive.terms import SmoothParser, penalised_solution
 from bigreg.models.common.observations import observed, plan_for
-from bigreg.models.common.result import LinearResult, WithRatios, result_of
+from bigreg.models.common.result import LinearResult, WithRatios, WithRobustErrors, result_of
 from bigreg.models.glm.request import GlmRequest
 from bigreg.models.least_squares.problem import Problem
 from bigreg.options import require_confidence
 from bigreg.passes.options import IterationOptions, verb
 
 
-class GamFit(LinearResult[GamState], WithRatios[GamState]):
+class GamFit(LinearResult[GamState], WithRatios[GamState], WithRobustErrors[GamState]):
     """An additive model, from `br.gam`. It never changes. Its variables are those of `br.glm`.
 
     `coefficients` also has a row for each B-spline, which printing leaves out. `effects` tests the ordinary
@@ -62,7 +62,8 @@ def gam(
         confidence: The level of every confidence limit.
 
     Returns:
-        A `Result` that also has `smooths`, `effects`, `margins`, `plot`, `report` and `save`.
+        A `Result` that also has `smooths`, `effects`, `robust_errors`, `margins`, `plot`, `report` and
+        `save`.
 
     Example:
         >>> import bigreg as br
