@@ -83,6 +83,7 @@ def test_a_parameter_at_its_bound_is_held_there():
     assert fit.coefficients.select("estimate", "p_value").row(1) == (0.6, None)
 
 
+@pytest.mark.filterwarnings("ignore:The fit is perfect")
 def test_a_step_outside_the_domain_is_shortened_and_a_base_may_be_0():
     x = np.arange(20.0)
     rows = pl.DataFrame({"x": x, "logged": np.log(x + 0.01), "hill": 3 * x**0.7 / (2**0.7 + x**0.7)})
@@ -131,3 +132,11 @@ def test_the_plot_draws_the_curve_and_the_report_gives_the_parameters(tmp_path):
     np.testing.assert_allclose(y, top * (1 - np.exp(-rate * x)))
     fit.report(tmp_path / "fit.html")
     assert f"“top” is {top:.2f}." in (tmp_path / "fit.html").read_text(encoding="utf-8")
+
+
+def test_a_perfect_fit_is_said_to_be_and_has_no_tests():
+    rows = pl.DataFrame({"x": np.arange(20) / 7}).with_columns(y=3 * (pl.col("x") / 2).exp())
+    with pytest.warns(br.BigregWarning, match="fit is perfect"):
+        fit = br.nonlinear(rows, "y ~ a * exp(b * x)", start={"a": 1, "b": 1})
+    assert fit.coefficients["estimate"].to_list() == pytest.approx([3, 0.5])
+    assert (fit.coefficients["p_value"].null_count(), fit.stats.aic) == (2, None)

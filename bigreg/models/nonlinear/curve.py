@@ -63,14 +63,14 @@ class CurveParser(Parser):
 
 
 @dataclass(frozen=True)
-class Factor:
+class Triangle:
     """The triangular factor of the weighted rows [J, r], where J is the Jacobian and r the residuals."""
 
     upper: Floats
 
-    def __add__(self, other: Factor) -> Factor:
+    def __add__(self, other: Triangle) -> Triangle:
         both = np.vstack([self.upper, other.upper])
-        return Factor(triangular(both) if np.isfinite(both).all() else both[:1] * np.nan)
+        return Triangle(triangular(both) if np.isfinite(both).all() else both[:1] * np.nan)
 
 
 class Curve:
@@ -81,7 +81,7 @@ class Curve:
         self.slopes = [derivative(self.tree, name) for name in self.names]
         self._keys = {role: variable.key for role, variable in design.roles.items()}
 
-    def factor(self, theta: Floats, block: DesignBlock) -> Factor:
+    def factor(self, theta: Floats, block: DesignBlock) -> Triangle:
         """What a block adds to the problem at these parameters. It is NaN outside the curve's domain."""
         rows, table = block.rows, np.empty((len(theta) + 1, block.rows.size))
         values = {role: rows.product(key) for role, key in self._keys.items()}
@@ -92,5 +92,5 @@ class Curve:
         if (weight := rows.weight) is not None:
             table *= np.sqrt(weight)
         if not np.abs(table).max() < 1e140:
-            return Factor(np.full((1, len(table)), np.nan))
-        return Factor(factor_of_rows(table.T))
+            return Triangle(np.full((1, len(table)), np.nan))
+        return Triangle(factor_of_rows(table.T))

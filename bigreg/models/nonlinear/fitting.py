@@ -16,6 +16,7 @@ from scipy.optimize import least_squares, lsq_linear
 
 from bigreg.errors import ModelError, listed
 from bigreg.models.common.observations import Observations
+from bigreg.models.least_squares.solution import EXACT
 from bigreg.models.nonlinear.curve import Curve
 from bigreg.numerics.arrays import Floats, Mask
 
@@ -71,7 +72,8 @@ class CurveFitter:
             theta, before = moved, size
             self._count_step()
         sse = float(np.sum((self._upper[:, -1] - self._upper[:, :-1] @ step) ** 2))
-        return Least(moved, self._root(free), sse, free, self._steps)
+        is_exact = math.sqrt(sse) <= EXACT * self._data.solution.problem.sizes[-1]
+        return Least(moved, self._root(free), 0.0 if is_exact else sse, free, self._steps)
 
     def _search(self, start: Floats) -> Floats:
         if not np.isfinite(self._factor(start)).all():

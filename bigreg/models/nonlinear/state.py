@@ -78,6 +78,11 @@ class NonlinearState(Fitted):
         return NonlinearStats(**self.counts, **fit, sse=self.sse, sigma=figure(self.scale))
 
     @property
+    def warnings(self) -> list[str]:
+        perfect = ["The fit is perfect: the residuals are only rounding, so there are no tests."]
+        return [*super().warnings, *perfect * (self.scale == 0)]
+
+    @property
     def figures(self) -> list[Figures]:
         stats = self.stats
         own: Figures = [("SSE", stats.sse, number), ("Root MSE", stats.sigma, number)]
