@@ -148,14 +148,9 @@ class Coding:
             rows, self._response(rows), dense, indicators, self.packing, None if whole else complete, unseen
         )
 
-    @property
-    def row_aliases(self) -> Aliases | None:
-        """The relations that a row must obey to have a prediction."""
-        return self.aliases
-
     def estimable(self, rows: Rows) -> Mask | None:
         """Which rows the model can predict in spite of its aliased columns; None if it has none."""
-        if not (aliases := self.row_aliases):
+        if not (aliases := self.aliases):
             return None
         with np.errstate(all="ignore"):
             return np.abs(aliases.coding.block(rows).times(aliases.weights)) <= 1

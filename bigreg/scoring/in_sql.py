@@ -224,9 +224,9 @@ class VariablesInSql:
         if name != "deviation":
             return self._blanked(self._combination(coding, weights))
         deviation = self._combination(coding, weights, every=True)
-        if not coding.row_aliases:
+        if not coding.aliases:
             return deviation
-        gap = self._compiler.literal(self._combination(*coding.row_aliases))
+        gap = self._compiler.literal(self._combination(*coding.aliases))
         return when([sql("(abs({0}) <= 1)", gap)], self._compiler.literal(deviation))
 
     def _combination(self, coding: Coding, weights: Floats, every: bool = False) -> Value:

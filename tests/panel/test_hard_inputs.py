@@ -63,6 +63,48 @@ def test_a_predictor_that_the_effects_reproduce_is_aliased(column, read):
         assert_same(fit.effects(kind), plain.effects(kind)[2:, fit.effects(kind).columns], 1e-7)
 
 
+@pytest.mark.parametrize("others", ["", "a + "])
+def test_a_row_that_breaks_what_aliased_a_predictor_has_no_prediction(database, others):
+    fixed = pl.col("town").sqrt() + pl.col("firm") / 7 + pl.col("a") * bool(others)
+    with pytest.warns(br.BigregWarning, match="aliased"):
+        fit = br.panel(LEFT.with_columns(fixed=fixed), f"y ~ {others}fixed | worker + firm")
+    # Each row moves to another firm, and every second one is then off by a little.
+    new = LEFT.head(40).with_columns(pl.col("firm").reverse(), id=pl.int_range(40))
+    new = new.with_columns(fixed=fixed + pl.col("id") % 2 / 1000)
+    with pytest.warns(br.BigregWarning, match="aliased"):
+        dummies = br.fit(LEFT.with_columns(fixed=fixed), f"y ~ worker + C(firm) + {others}fixed")
+    with pytest.warns(br.BigregWarning, match="cannot be predicted"):
+        expected = dummies.predict(new).collect().select("pred")
+    assert expected["pred"].is_null().to_list() == [False, True] * 20
+    assert_same(fit.predict(new).collect().select("pred"), expected)
+    found = database.run(fit.to_sql(database.load(new), dialect=database.dialect))
+    assert_same(found.sort("id").select("pred"), expected)
+
+
+def test_sql_refuses_an_aliased_predictor_that_it_cannot_check():
+    data = linked(np.arange(1200) // 2, np.zeros(1200)).with_columns(born=pl.col("worker") % 9)
+    with pytest.warns(br.BigregWarning, match="aliased"):
+        fit = br.panel(data, "y ~ a + born | worker")
+    with pytest.raises(br.ModelError, match='aliased "born"'):
+        fit.to_sql(effects="effects")
+
+
+@pytest.mark.parametrize(
+    ("verb", "rest"), [(br.panel, "worker + firm"), (br.iv, "firm | d ~ z1"), (br.iv, "d ~ z1 + z2")]
+)
+def test_an_offset_is_taken_from_the_response_and_added_to_the_prediction(verb, rest, tmp_path):
+    verb(LEFT, f"y ~ a + offset(2 * b) | {rest}").save(tmp_path / "fit.json")
+    fit, less = br.load(tmp_path / "fit.json"), verb(LEFT, f"I(y - 2 * b) ~ a | {rest}")
+    assert_same(
+        fit.robust_errors(source=LEFT, held_out=False).coefficients, less.robust_errors().coefficients
+    )
+    expected = less.augment().collect().with_columns(pl.col("pred") + 2 * pl.col("b"))
+    assert_same(fit.augment(LEFT, held_out=False).collect(), expected)
+    assert_same(fit.predict(LEFT.drop("y")).collect().select("pred"), expected.select("pred"))
+    if verb is br.iv:
+        assert_same(*(own.first_stage["d"].predict(LEFT).collect() for own in (fit, less)))
+
+
 def test_unconnected_sets_each_give_back_a_degree_of_freedom(read):
     other = panel(seed=1).with_columns(pl.col("worker") + "x", pl.col("firm") + 100)
     data = pl.concat(
@@ -142,6 +184,8 @@ def test_levels_that_change_between_passes_are_refused(small_sample):
         (br.panel, "y ~ a | d ~ z1", "br.iv"),
         (br.panel, "y ~ a | 1", "only columns"),
         (br.panel, "y ~ a | y", "cannot be absorbed"),
+        (br.panel, "y ~ a + offset(b) | y", "cannot be absorbed"),
+        (br.panel, "y ~ a | firm + offset(b)", "before the first"),
         (br.panel, "y ~ a | .", "only for predictors"),
         (br.iv, "y ~ a | firm", "name the endogenous terms"),
         (br.iv, "y ~ d | d ~ z1", '"d" is endogenous'),

@@ -73,6 +73,14 @@ class Factor:
                 )
         return self.numbering.find(columns)
 
+    def find_fitted(self, rows: Rows) -> Indices:
+        """The same in a later pass over the fitted rows, each of which must have a level."""
+        if (positions := self.find(rows)).min() < 0:
+            raise DataError(
+                "the source gave other levels than in the first pass. Fit again, with cache=True."
+            )
+        return positions
+
     def lookup(self, effects: Floats, where: Mapping[str, str], unseen: float = math.nan) -> Computed:
         """The form that gives the effect of each row's level, or else `unseen`.
 
@@ -139,7 +147,7 @@ class _Lookup:
         return sql("(SELECT _bigreg_effect FROM {0} WHERE _bigreg_level = {1})", table, label)
 
 
-class WithEffects(ModelResult[F]):
+class WithLevels(ModelResult[F]):
     """A model that has an effect for each level of a factor, and a public table of them."""
 
     def to_sql(

@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from bigreg.design.block import DesignBlock
-from bigreg.errors import DataError
 from bigreg.models.common.lookup import Factor
 from bigreg.models.mixed.terms import Grouping
 from bigreg.numerics.arrays import Floats, Indices
@@ -90,11 +89,7 @@ class SumCrossProducts:
         rows, fixed = block.rows, block.times(np.column_stack([self.root, -self.theta]))
         fixed[-1] += block.y
         random = [grouping.standard_columns(rows) for grouping in self.groupings]
-        levels = [factor.find(rows) for factor in self.factors]
-        if any(level.min() < 0 for level in levels):
-            raise DataError(
-                "the source gave other levels than in the first pass. Fit again, with cache=True."
-            )
+        levels = [factor.find_fitted(rows) for factor in self.factors]
         if (weight := rows.weight) is not None:
             roots = np.sqrt(weight)
             fixed, random = fixed * roots, [columns * roots for columns in random]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bigreg.errors import FormulaError, ModelError, quoted
-from bigreg.models.common.lookup import WithEffects
+from bigreg.models.common.lookup import WithLevels
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, result_of
 from bigreg.models.mixed.fitting import fit_mixed
@@ -20,7 +20,7 @@ from bigreg.passes.numbering import NumberLevels
 from bigreg.passes.options import IterationOptions, verb
 
 
-class MixedFit(LinearResult[MixedState], WithEffects[MixedState]):
+class MixedFit(LinearResult[MixedState], WithLevels[MixedState]):
     """A linear mixed model, from `br.mixed`. It never changes.
 
     Its tests have Satterthwaite's degrees of freedom. `augment` adds `pred` and `resid`, which include the

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bigreg.design.block import DesignBlock
-from bigreg.errors import DataError, ModelError
+from bigreg.errors import ModelError
 from bigreg.models.common.lookup import Factor
 from bigreg.models.common.observations import Observations
 from bigreg.models.panel.equations import Equations, Pairs, by_size, connected_sets
@@ -93,11 +93,7 @@ class SumByLevel:
 
     def add(self, sums: Sums, block: DesignBlock, /) -> Sums:
         rows, weights = block.rows, block.rows.weight
-        levels = [factor.find(rows) for factor in self.factors]
-        if min(index.min() for index in levels) < 0:
-            raise DataError(
-                "the source gave other levels than in the first pass. Fit again, with cache=True."
-            )
+        levels = [factor.find_fitted(rows) for factor in self.factors]
         values = values_within(block, self.effects, levels)
         if self.effects:
             sums.factor = triangular(

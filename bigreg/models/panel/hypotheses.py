@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigreg.models.least_squares.effects import hypotheses
-from bigreg.models.panel.within import SOLVER_ERROR, Within
+from bigreg.models.panel.within import SOLVER_ERROR, Within, regressed
 from bigreg.moments.sums import Sums
-from bigreg.numerics.aliasing import ROUNDING, reduce
+from bigreg.numerics.aliasing import ROUNDING
 from bigreg.numerics.arrays import Floats
 
 if TYPE_CHECKING:
@@ -28,9 +28,9 @@ def hypotheses_within(model: PanelState, type: int) -> list[Floats]:
     free = [j - first for j in model.estimated if j >= first]
     pooled, columns = Within.pooled(moments, keys), solution.coding.columns
     # Each column in terms of X's, and each of X's in terms of the estimated ones.
-    by_x = _regressed(pooled.factor[:, pooled.positions(columns)], pooled.factor)
+    by_x = regressed(pooled.factor[:, pooled.positions(columns)], pooled.factor)
     own = within.factor[:, within.positions(columns)]
-    combinations = _regressed(own[:, free], own) @ by_x
+    combinations = regressed(own[:, free], own) @ by_x
     shares = np.abs(combinations) * np.linalg.norm(own[:, free], axis=0)[:, None]
     noise = ROUNDING * (pooled.sizes + SOLVER_ERROR * shares.max(axis=0, initial=0))
     combinations[shares <= noise] = 0
@@ -42,9 +42,3 @@ def hypotheses_within(model: PanelState, type: int) -> list[Floats]:
     problem = replace(solution.problem, moments=moments, data=sums.select(solution.problem.data.column_keys))
     found = hypotheses(replace(solution, problem=problem, kept=[solution.kept[j] for j in free]), type)
     return [rows[:, 1:] if within.factors else rows for rows in found]
-
-
-def _regressed(independent: Floats, columns: Floats) -> Floats:
-    count = independent.shape[1]
-    reduced = reduce(np.hstack([independent, columns]), np.zeros(count), count)
-    return reduced.inverse @ reduced.fitted

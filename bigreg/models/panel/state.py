@@ -20,8 +20,9 @@ from bigreg.models.panel.hypotheses import hypotheses_within
 from bigreg.models.panel.stages import InstrumentTest, Stages, columns_of
 from bigreg.models.panel.syntax import terms_in
 from bigreg.models.panel.variables import Nesting, PanelPredictor
-from bigreg.models.panel.within import Within
+from bigreg.models.panel.within import Within, regressed
 from bigreg.moments.describe import count_of, row_notes
+from bigreg.numerics.aliasing import ROUNDING
 from bigreg.numerics.arrays import Floats, figure, table
 from bigreg.report.document import Field, Section, Table, count, fraction, number, short, statistic
 from bigreg.report.sections import P
@@ -92,6 +93,22 @@ class PanelState(Fitted):
         weights, slopes = np.zeros(len(self.within.columns)), self.theta[self.solution.intercept :]
         weights[self.within.positions(columns_of(self.solution))] = np.append(-slopes, 1)
         return weights
+
+    @property
+    def relation(self) -> Floats:
+        """Weights for the columns of `within`. A row that obeys what made the `lost` columns aliased has a
+        product with them between −1 and 1.
+        """
+        within, solution = self.within, self.solution
+        places = np.array([-1, *within.positions(solution.coding.columns)])
+        free, lost = places[list(self.estimated)], places[self.lost]
+        relations = np.eye(len(within.columns))[:, lost]
+        relations[free] = -regressed(within.factor[:, free], within.factor[:, lost])
+        noise = 10 * ROUNDING * within.sizes
+        noise[places[1:]] += 1e-6 * solution.norms[1:] / solution.norms[0]
+        # One haphazard mixture of the relations fails wherever any of them does.
+        mixture = np.random.default_rng(0).uniform(0.5, 1, len(lost)) / len(lost)
+        return relations @ (mixture / (noise @ np.abs(relations)))
 
     @cached_property
     def effects(self) -> list[Floats]:
@@ -167,7 +184,7 @@ class PanelState(Fitted):
             names, verb = listed(self.solution.names[j] for j in self.lost), "are" if self.lost[1:] else "is"
             warnings.append(
                 f"{names} {verb} aliased, with no estimate: nothing varies there beyond the absorbed effects "
-                "and earlier terms."
+                "and earlier terms. A new row on which it does has no prediction."
             )
         if not self.sse and self.df > 0:
             warnings.append("The fit is perfect: the residuals are only rounding, so there are no tests.")
@@ -256,7 +273,7 @@ class IvState(PanelState):
         for column in (problem.columns[j] for j in self.solution.kept):
             if column.term in endogenous and not column.column_key.levels:
                 response = replace(design.products[column.column_key.product], name=column.name)
-                own = replace(design, responses=(response,), terms=terms)
+                own = replace(design, responses=(response,), terms=terms, roles={})
                 fields = Stages(self.within, solve(Problem.of(self.moments, own), terms)).fields()
                 shared: dict[str, Any] = {n: getattr(self, n) for n in ("confidence", "iterations", "passes")}
                 fits[column.name] = PanelState(**fields, **shared, formula=own.formula() + bar)

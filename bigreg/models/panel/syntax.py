@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from bigreg.errors import FormulaError, quoted
 from bigreg.formula.design import Design, Term
-from bigreg.formula.parser import Formula, Parser, Scope, TermSum, columns_in
+from bigreg.formula.parser import Formula, OffsetParser, Scope, TermSum, columns_in
 from bigreg.formula.tokens import Token
 
 
-class PanelParser(Parser):
+class PanelParser(OffsetParser):
     """Puts the absorbed variables among the design's keys, and the instruments among its terms."""
 
     takes_instruments = False
@@ -58,7 +58,9 @@ class PanelParser(Parser):
 
     def _part(self) -> list[Term]:
         self._settings.setdefault("absorbed", [])
-        first, part = self._tokens.peek(), self._sum()
+        offset, first, part = self._roles.get("offset"), self._tokens.peek(), self._sum()
+        if self._roles.get("offset") is not offset:
+            raise self._tokens.error('an offset stands among the predictors, before the first "|".', first)
         if part.intercept is not None or not part.terms:
             raise self._tokens.error("this part takes only columns, and no 0 or 1.", first)
         self._taken.update(name for term in part.terms for name in columns_in(term))

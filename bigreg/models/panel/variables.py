@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from bigreg.design.block import DesignBlock
-from bigreg.design.coding import Aliases, Coding
 from bigreg.design.rows import Rows
+from bigreg.errors import ModelError, listed
 from bigreg.formula.design import Variable
-from bigreg.models.common.lookup import Factor
+from bigreg.models.common.lookup import CASE_LEVELS, Factor
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.panel.levels import has_levels
 from bigreg.models.panel.within import values_within
@@ -25,34 +26,6 @@ if TYPE_CHECKING:
     from bigreg.models.panel.state import PanelState
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _AbsorbedCoding(Coding):
-    """Its `aliases` deny a margin to a column that the effects reproduce, but deny no row a prediction."""
-
-    pooled: Aliases | None
-
-    @property
-    def row_aliases(self) -> Aliases | None:
-        return self.pooled
-
-
-def _without_estimates(coding: Coding, model: PanelState) -> Coding:
-    if not model.lost:
-        return coding
-    every, weights = coding.aliases or Aliases(coding, np.zeros(coding.size))
-    weights, spreads = weights.copy(), model.solution.norms[model.lost] / model.solution.norms[0]
-    # Haphazard sizes, so that changes in two such columns do not cancel.
-    weights[model.lost] += np.random.default_rng(0).uniform(1e7, 2e7, len(spreads)) / spreads
-    return _AbsorbedCoding(
-        coding.design,
-        coding.columns,
-        coding.centre,
-        coding.seen,
-        Aliases(every, weights),
-        pooled=coding.aliases,
-    )
-
-
 class PanelPredictor(LinearPredictor):
     """`pred` adds the effect of each of the row's levels."""
 
@@ -62,6 +35,9 @@ class PanelPredictor(LinearPredictor):
         self._predicted, self._residual = model.predicted, model.residual_weights
         slack = 1e-7 * model.sse**0.5 + 1e-11 * float(np.abs(self._residual) @ model.within.sizes)
         self.checksum = Checksum("resid", "the sum of squared residuals", model.sse**0.5, slack)
+        # With an offset, the response that was fitted is y less that.
+        offset = " + offset" * ("offset" in self.coding.design.roles)
+        self.define(explained="deviation", eta=f"explained{offset}", resid="y - explained")
         if not (factors := model.within.factors):
             return
         design, names = self.coding.design, [f"effect_{j}" for j in range(len(factors))]
@@ -70,10 +46,24 @@ class PanelPredictor(LinearPredictor):
         # The effects are those of the public table, so they go with predictors that are not centred.
         self.forms["deviation"] = Linear(np.append(model.theta[1:] @ self.coding.centre, model.theta[1:]))
         # The effects have no standard errors, so neither has a prediction.
-        self.define(eta=" + ".join(["deviation", *names]), error="undefined")
-        self.coding = _without_estimates(self.coding, model)
-        self.predictions, self.needs = ("pred",), tuple(design.keys)
+        self.define(explained=" + ".join(["deviation", *names]), error="undefined")
+        if model.lost:
+            self._require_relation(model)
+        self.predictions, self.needs = ("pred",), (*design.roles, *design.keys)
         self.text_columns = [name for factor in factors for name in factor.text_columns(design)]
+
+    def _require_relation(self, model: PanelState) -> None:
+        """Predict only the rows whose aliased columns are what their levels and other columns imply."""
+        within, relation, gap = model.within, model.relation, "stated"
+        self.forms["stated"] = Linear(np.append(0, relation[within.positions(self.coding.columns)]))
+        refusal = partial(_not_in_sql, listed(model.solution.names[j] for j in model.lost))
+        for j, (factor, effects) in enumerate(zip(within.factors, within.effects, strict=True)):
+            implied = factor.lookup(effects @ relation, {})
+            self.forms[f"implied_{j}"] = (
+                implied if len(factor) <= CASE_LEVELS else implied._replace(sql=refusal)
+            )
+            gap += f" - implied_{j}"
+        self.define(explained=f"{self.formulas['explained'][0]} + 0 * positive(1 - abs({gap}))")
 
     def admits(self, rows: Rows) -> Mask | None:
         return has_levels(self._within.factors, rows) if self._within.singletons else None
@@ -88,6 +78,13 @@ class PanelPredictor(LinearPredictor):
         matrix[: self.coding.design.intercept] = 1
         scale = (self._residual @ values) * variables["g"]
         return replace(variables.block, dense=matrix, indicators=(), packing=None), scale
+
+
+def _not_in_sql(aliased: str, _: object) -> NoReturn:
+    raise ModelError(
+        f"with more than {CASE_LEVELS} levels, SQL cannot tell which rows have a prediction in spite of the "
+        f"aliased {aliased}. Fit again without that, which changes no other estimate."
+    )
 
 
 Homes = dict[tuple[int, int], tuple[Indices, Mask]]

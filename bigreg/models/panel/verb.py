@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import polars as pl
 
 from bigreg.errors import DataError, FormulaError
-from bigreg.models.common.lookup import WithEffects
+from bigreg.models.common.lookup import WithLevels
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, WithRobustErrors, result_of
 from bigreg.models.panel.levels import TallyLevels, WithoutSingletons, drop_singletons, factors_left
@@ -17,23 +17,15 @@ from bigreg.models.panel.stages import Stages, columns_of
 from bigreg.models.panel.state import IvState, PanelState
 from bigreg.models.panel.syntax import IvParser, PanelParser, absorbed_in, terms_in
 from bigreg.models.panel.within import Within
-from bigreg.options import require_confidence, require_count
-from bigreg.passes.options import DEFAULTS, RowOptions, verb
+from bigreg.options import require_confidence
+from bigreg.passes.options import DEFAULTS, IterationOptions, verb
 from bigreg.passes.plan import Plan
-from bigreg.sources.paths import PathLike
 
 MOST_STEPS = 10_000
+"""In solving for the effects. A step reads no rows."""
 
 
-class PanelOptions(RowOptions, total=False):
-    """Those of a model that iterates, but for `max_iterations`, which has another default here."""
-
-    convergence: float
-    seed: int
-    cache: bool | PathLike | None
-
-
-class PanelFit(LinearResult[PanelState], WithRobustErrors[PanelState], WithEffects[PanelState]):
+class PanelFit(LinearResult[PanelState], WithRobustErrors[PanelState], WithLevels[PanelState]):
     """A linear model with absorbed effects, from `br.panel`. It never changes.
 
     `augment` adds `pred`, which includes the effects, and `resid`. Both are null for a level that was not
@@ -75,14 +67,13 @@ class IvFit(PanelFit):
 KINDS = {"panel": (PanelState, PanelFit), "iv": (IvState, IvFit)}
 
 
-@verb(PanelOptions)
+@verb(IterationOptions, max_iterations=MOST_STEPS)
 def panel(
     source: Any,
     formula: str | None = None,
     *,
     confidence: float = 0.95,
-    max_iterations: int = MOST_STEPS,
-    **options: Unpack[PanelOptions],
+    **options: Unpack[IterationOptions],
 ) -> PanelFit:
     """Fit a linear model with a fixed effect for every level of some factors, which may have millions.
 
@@ -92,7 +83,6 @@ def panel(
         source: A path or glob; a Polars, pandas, Arrow, DuckDB or Spark frame; or `br.table(...)`.
         formula: The model, with the factors after a bar, as in "wage ~ tenure | worker + state:year".
         confidence: The level of every confidence limit.
-        max_iterations: The most steps in solving for the effects. A step reads no rows.
 
     Returns:
         A `Result` that also has `absorbed`, `robust_errors`, `margins`, `plot`, `report` and `save`.
@@ -106,18 +96,17 @@ def panel(
     plan = _planned("br.panel", source, formula, options, PanelParser)
     if not plan.design.keys:
         raise FormulaError('name the factors to absorb after a bar, as in "y ~ x | firm + year".')
-    fit: PanelFit = result_of(PanelFit, _fitted(plan, formula, confidence, max_iterations, options))
+    fit: PanelFit = result_of(PanelFit, _fitted(plan, formula, confidence, options))
     return fit
 
 
-@verb(PanelOptions)
+@verb(IterationOptions, max_iterations=MOST_STEPS)
 def iv(
     source: Any,
     formula: str | None = None,
     *,
     confidence: float = 0.95,
-    max_iterations: int = MOST_STEPS,
-    **options: Unpack[PanelOptions],
+    **options: Unpack[IterationOptions],
 ) -> IvFit:
     """Fit a linear model by two-stage least squares, with or without absorbed effects.
 
@@ -126,7 +115,6 @@ def iv(
         formula: The model, as in "y ~ x | d ~ z1 + z2", where z1 and z2 are instruments for d. Factors to
             absorb come between, as in "y ~ x | firm | d ~ z". Write 1 for x if there is no other predictor.
         confidence: The level of every confidence limit.
-        max_iterations: The most steps in solving for the absorbed effects. A step reads no rows.
 
     Returns:
         A `Result` with the members of `br.panel`'s, and `tests` and `first_stage`.
@@ -140,7 +128,7 @@ def iv(
     plan = _planned("br.iv", source, formula, options, IvParser)
     if not terms_in(plan.design, "endogenous"):
         raise FormulaError('name the endogenous terms and their instruments, as in "y ~ x | d ~ z".')
-    fit: IvFit = result_of(IvFit, _fitted(plan, formula, confidence, max_iterations, options))
+    fit: IvFit = result_of(IvFit, _fitted(plan, formula, confidence, options))
     return fit
 
 
@@ -151,9 +139,8 @@ def _planned(name: str, source: Any, formula: str | None, options: Any, parser: 
     return plan
 
 
-def _fitted(plan: Plan, formula: str | None, confidence: float, most_steps: int, options: Any) -> PanelState:
+def _fitted(plan: Plan, formula: str | None, confidence: float, options: Any) -> PanelState:
     require_confidence(confidence)
-    require_count("max_iterations", most_steps, least=1)
     design, named = plan.design, absorbed_in(plan.design)
     endogenous, instruments = terms_in(design, "endogenous"), terms_in(design, "instruments")
     riders = [TallyLevels(plan.reader, [keys for _, keys in named])] if named else []
@@ -182,7 +169,9 @@ def _fitted(plan: Plan, formula: str | None, confidence: float, most_steps: int,
 
             # The error in the effects is the solver's residual times a factor that grows as links get fewer.
             tolerance = options.get("convergence", DEFAULTS["convergence"]) / 1000
-            within, steps = absorb(data, within, factors, most_steps, tolerance)
+            within, steps = absorb(
+                data, within, factors, options.get("max_iterations", MOST_STEPS), tolerance
+            )
     stages = Stages(replace(within, singletons=singletons), solution, first)
     fields: dict[str, Any] = stages.fields() | {
         "formula": formula,

@@ -12,6 +12,7 @@ from bigreg.design.coding import Coding
 from bigreg.formula.design import ColumnKey
 from bigreg.models.common.lookup import Factor
 from bigreg.moments.accumulation import Accumulation
+from bigreg.numerics.aliasing import reduce
 from bigreg.numerics.arrays import Floats, Indices
 
 SOLVER_ERROR = 1e4
@@ -67,3 +68,10 @@ def values_within(block: DesignBlock, effects: Sequence[Floats], levels: Sequenc
     for own, index in zip(effects, levels, strict=False):
         values = values - own.take(index, axis=0).T
     return values
+
+
+def regressed(independent: Floats, columns: Floats) -> Floats:
+    """The slopes of each of `columns` on the `independent` ones."""
+    count = independent.shape[1]
+    reduced = reduce(np.hstack([independent, columns]), np.zeros(count), count)
+    return reduced.inverse @ reduced.fitted
