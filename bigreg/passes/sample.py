@@ -15,6 +15,7 @@ from bigreg.passes.rows import RowReader
 
 MOST_ROWS = 200_000
 MOST_VALUES = 4_500_000
+_MOST_PARTS = 200
 
 _Part = tuple[NDArray[np.uint64], Indices, pl.DataFrame]
 
@@ -51,7 +52,7 @@ class Sample:
             kept = self.reader.complete(rows if len(hopeful) == rows.size else rows.take(hopeful)).numbers
             places = np.asarray(kept, np.intp) - first
             drawn.parts.append((own[places], places + first, _copied(batch[places])))
-        return self._thinned(drawn, 3 * self.size // 2)
+        return self._thinned(drawn, 5 * self.size // 4)
 
     def merge(self, drawn: Drawn, other: Drawn, /) -> Drawn:
         return self._thinned(Drawn(drawn.parts + other.parts, min(drawn.limit, other.limit)), self.size)
@@ -65,9 +66,13 @@ class Sample:
     def _thinned(self, drawn: Drawn, most: int) -> Drawn:
         if sum(len(numbers) for _, numbers, _ in drawn.parts) <= most:
             return drawn
-        own, numbers, frame = _joined(drawn.parts)
-        kept = np.sort(np.argpartition(own, self.size - 1)[: self.size])
-        return Drawn([(own[kept], numbers[kept], frame[kept])], own[kept].max())
+        limit = np.partition(np.concatenate([own for own, *_ in drawn.parts]), self.size - 1)[self.size - 1]
+        # Part by part, so that the rows are never held twice.
+        for j, (own, numbers, frame) in enumerate(drawn.parts):
+            kept = np.flatnonzero(own <= limit)
+            drawn.parts[j] = own[kept], numbers[kept], frame[kept]
+        parts = [part for part in drawn.parts if len(part[0])]
+        return Drawn(parts if len(parts) < _MOST_PARTS else [_joined(parts)], limit)
 
 
 def _joined(parts: list[_Part]) -> _Part:

@@ -36,6 +36,8 @@ class SparkSource(DistributedSource):
     """
 
     name = "the Spark DataFrame"
+    _starts: dict[int, int] | None = None
+    """The number of each partition's first row, once the rows are persisted."""
 
     def __init__(self, frame: Any) -> None:
         if frame.isStreaming:
@@ -102,7 +104,9 @@ class SparkSource(DistributedSource):
             ours = frame.storageLevel == StorageLevel.NONE
             frame = frame.persist() if ours else frame
         try:
-            yield self._replaced(_frame=frame, _schema=pl.Schema({n: self._schema[n] for n in columns}))
+            with self._running():
+                schema, starts = pl.Schema({name: self._schema[name] for name in columns}), _first_rows(frame)
+            yield self._replaced(_frame=frame, _schema=schema, _starts=starts)
         finally:
             if ours:
                 frame.unpersist()
@@ -112,7 +116,7 @@ class SparkSource(DistributedSource):
     ) -> Any:
         rows = self._by_position(columns)
         schema = pl.Schema({name: self._schema[name] for name in columns})
-        starts = _first_rows(rows) if numbered else {}
+        starts = (self._starts or _first_rows(rows)) if numbered else {}
 
         def task(batches: Iterator[Any]) -> Iterator[Any]:
             partition = _partition()

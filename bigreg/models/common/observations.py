@@ -89,7 +89,7 @@ class Observations:
         self.plan, self._source, self._options = plan, source, DEFAULTS | dict(options)
         self.seed, self.passes = plan.rules.seed, plan.passes + 1
         sampler = Sample(plan.reader, self.seed)
-        running, drawn, *self.shared = replace(plan.scan(), source=source).reduce(
+        running, drawn, *self.shared = replace(plan.scan(), source=source, numbered=True).reduce(
             MomentsReducer(plan.reader), sampler, *riders
         )
         notes = (*plan.notes, *(() if source is plan.source else source.notes))
@@ -167,6 +167,7 @@ class Observations:
             _Coder(self.plan.reader, coding),
             coding.size,
             _block_rows(coding),
+            numbered=True,
             keyed=bool(coding.design.keys),
             proof=_Unchanged(self.moments, self._source.name),
             label=label,
