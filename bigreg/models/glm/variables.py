@@ -11,8 +11,8 @@ import numpy as np
 from bigreg.design.block import DesignBlock
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.glm.choices import Ordinal
+from bigreg.models.glm.level_slopes import MultinomialResponse, OrdinalResponse
 from bigreg.models.glm.links import LINKS
-from bigreg.models.glm.responses import MultinomialResponse, OrdinalResponse
 from bigreg.numerics.arrays import Floats
 from bigreg.scoring.predictor import Linear, Output, Quadratic
 from bigreg.scoring.variables import RowVariables
