@@ -10,6 +10,15 @@ from tests.databases import Database
 from tests.support import ROOT, unavailable
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A worker takes a whole file, and one takes all that needs Spark, so that Spark starts only once."""
+    for item in items:
+        source = item.callspec.params.get("source") if hasattr(item, "callspec") else None
+        on_spark = "spark" in item.fixturenames or (isinstance(source, str) and source == "spark")
+        item.add_marker(pytest.mark.xdist_group("spark" if on_spark else item.nodeid.partition("::")[0]))
+
+
 @pytest.fixture
 def small_sample(monkeypatch):
     """Make a model start from a sample of 100 rows, and then read the source in blocks of 256."""
