@@ -127,9 +127,12 @@ def test_a_median_s_error_allows_for_the_scale():
 def test_a_cox_model_has_none_for_what_its_strata_reproduce():
     data = DATA.with_columns(same=(pl.col("h") == "u") * 3.0)
     fit = br.cox(data, "Surv(size, z) ~ a + same + g + strata(h)", case_weight="cw")
-    assert nulls(fit.margins()) == ["same"]
+    # The relative risk, and so every margin, would depend on the coefficient that is missing.
+    with pytest.raises(br.ModelError, match='needs an estimate of "same"'):
+        fit.margins()
+    fit = br.cox(data, "Surv(size, z) ~ a + g + strata(h)", case_weight="cw")
     assert_effect(fit.margins(), "g[r]", by_differences(fit, data, step("g", "r", "p")))
-    assert_same(fit.contrasts("g", adjust=None)[:2, 1:], fit.coefficients[2:, 1:])
+    assert_same(fit.contrasts("g", adjust=None)[:2, 1:], fit.coefficients[1:, 1:])
 
 
 def test_a_survey_averages_with_its_weights_and_keeps_its_df():
