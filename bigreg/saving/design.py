@@ -101,10 +101,12 @@ def dump_design(design: Design) -> dict[str, Any]:
 def read_design(data: dict[str, Any]) -> Design:
     """The design that `dump_design` wrote."""
     terms = tuple(Term(tuple(map(read_variable, variables))) for variables in data["terms"])
+    if not all(term.variables for term in terms) or len(set(terms)) < len(terms):
+        raise ValueError("a term is empty or repeated")
     return Design(
         responses=tuple(map(read_variable, data["responses"])),
         terms=terms,
-        intercept=data["intercept"],
+        intercept=bool(data["intercept"]),
         hierarchy=data["hierarchy"],
         groups={name: tuple(terms[position] for position in members) for name, members in data["groups"]},
         levels={key: _read_levels(levels) for key, levels in data["levels"]},
