@@ -1,6 +1,7 @@
 """The verb for several responses."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any, Unpack
 
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from bigreg.api.intake import problem_for
 from bigreg.errors import ModelError, warn
 from bigreg.formula.design import Design
+from bigreg.inference.equations import refusing_overflow
 from bigreg.models.least_squares.multivariate.manova import Manova, one_text, transformation
 from bigreg.passes.options import Options, verb
 
@@ -53,7 +55,8 @@ def manova(
     # Only a verb that takes one response gives its name.
     problem = problem_for(source, formula, options, None, checked)
     analysis = Manova(problem, transformation(problem.design, combinations))
-    frame = analysis.table(equations, exact)
+    with refusing_overflow(typed) if (typed := equations or combinations) else nullcontext():
+        frame = analysis.table(equations, exact)
     for message in analysis.warnings():
         warn(message)
     return frame

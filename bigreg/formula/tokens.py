@@ -48,6 +48,11 @@ class Tokens:
                 'Write "." for every other column, or pass x=.'
             )
         self.text = text
+        # Python gives these for the bytes of an argument that it could not decode, and Polars takes none.
+        if odd := re.search(r"[\ud800-\udfff]", text):
+            raise self.error(
+                "this is not a character. Check the text's encoding.", Token("other", odd[0], *odd.span())
+            )
         self._tokens = list(self._scan())
         self._position = 0
         self._depth = 0

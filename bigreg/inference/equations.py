@@ -8,11 +8,12 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 
 import numpy as np
 
-from bigreg.errors import FormulaError, quoted, suggestion
+from bigreg.errors import FormulaError, ModelError, quoted, suggestion
 from bigreg.formula.tokens import Token, Tokens
 from bigreg.numerics.arrays import Floats
 from bigreg.passes.rows import LARGEST
@@ -28,6 +29,16 @@ _BREAK = re.compile(rf"(?=\s*(?:{_SIGN}|\Z))")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _BACKTICKED = re.compile(r"`((?:[^`]|``)*+)`")
 _WORD = re.compile(rf"(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)|(?!{_SIGN})\S)+")
+
+
+@contextmanager
+def refusing_overflow(text: str) -> Iterator[None]:
+    """Surrounds the work on a user's equations, as numbers that are each in range may imply any size."""
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except (OverflowError, FloatingPointError):
+        raise ModelError(f"{quoted(text)} implies numbers too large to compute with. Rescale it.") from None
 
 
 def combined(form: Form, other: Form, multiple: Fraction | int) -> Form:

@@ -20,6 +20,7 @@ from bigreg.inference.equations import (
     as_arrays,
     combined,
     is_constant_form,
+    refusing_overflow,
     value_of,
 )
 from bigreg.numerics.arrays import Floats, Mask
@@ -174,11 +175,12 @@ class Estimates:
         """The columns of `limits` for a sum such as "Intercept + 15 * girth"."""
         written = self._parser(combination).combination()
         form = self.in_force().reduced(self._centred(written))
-        row, constant = as_arrays([form], len(self.theta))
-        value = np.where(self.runs_off(row), np.nan, row @ self.theta + constant)
-        if self.refined and not is_constant_form(form):
-            value[0] = value_of(written, self.refined.fractions())
-        return self._limits(value, self.errors_of(row), row @ self.root, confidence)
+        with refusing_overflow(combination):
+            row, constant = as_arrays([form], len(self.theta))
+            value = np.where(self.runs_off(row), np.nan, row @ self.theta + constant)
+            if self.refined and not is_constant_form(form):
+                value[0] = value_of(written, self.refined.fractions())
+            return self._limits(value, self.errors_of(row), row @ self.root, confidence)
 
     def hypothesis(self, text: str) -> tuple[Floats, Floats]:
         """Independent rows L and constants c, such that equations like "a = 0, b = c" say Lθ + c = 0."""

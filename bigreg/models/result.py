@@ -9,6 +9,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 import polars as pl
 
+from bigreg.inference.equations import refusing_overflow
 from bigreg.inference.estimates import Estimates
 from bigreg.numerics.arrays import Floats, table
 from bigreg.report.document import Printable, Summary
@@ -84,7 +85,8 @@ class Result(Printable, Generic[M]):
     def test(self, hypothesis: str) -> pl.DataFrame:
         """Wald's test of linear equations in the coefficients, as in "a = 0, b = 2 * c"."""
         estimates = self._model.estimates
-        return table(**estimates.wald(*estimates.hypothesis(hypothesis))._asdict())
+        with refusing_overflow(hypothesis):
+            return table(**estimates.wald(*estimates.hypothesis(hypothesis))._asdict())
 
     def estimate(self, combination: str) -> pl.DataFrame:
         """A linear combination of the coefficients, as in "Intercept + 15 * girth", with its limits."""

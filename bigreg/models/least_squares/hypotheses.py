@@ -8,19 +8,23 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from bigreg.inference.equations import Echelon, as_arrays
+from bigreg.inference.equations import Echelon, as_arrays, refusing_overflow
 from bigreg.inference.estimates import wald
 from bigreg.models.least_squares.fit import LeastSquaresFit
 from bigreg.models.least_squares.solution import EXACT, Solution, residual_rounding, solve
 from bigreg.numerics.arrays import Floats, table
 from bigreg.numerics.factors import back_substituted, triangular
+from bigreg.passes.rows import LARGEST
 
 
 def test(solution: Solution, text: str) -> pl.DataFrame:
     """F = SS/(q·s²) with SS = (Lb − d)ᵀ(LM⁻¹Lᵀ)⁻¹(Lb − d). Robust errors give Wald's F, and no SS."""
-    rows, constants = solution.estimates.hypothesis(text)
-    sum_sq = math.nan if solution.robust else wald(rows @ solution.theta + constants, rows @ solution.root)
-    return table(sum_sq=sum_sq, **solution.estimates.wald(rows, constants)._asdict())
+    with refusing_overflow(text):
+        rows, constants = solution.estimates.hypothesis(text)
+        sum_sq = (
+            math.nan if solution.robust else wald(rows @ solution.theta + constants, rows @ solution.root)
+        )
+        return table(sum_sq=sum_sq, **solution.estimates.wald(rows, constants)._asdict())
 
 
 def restrict(model: LeastSquaresFit, text: str) -> LeastSquaresFit:
@@ -30,7 +34,11 @@ def restrict(model: LeastSquaresFit, text: str) -> LeastSquaresFit:
     equations = solution.estimates.in_force()
     equations.extend(solution.estimates.beyond_restrictions(text).rows.values())
     free = solve(solution.problem, solution.terms)
-    theta, root, loss = _substituted(free, equations)
+    with refusing_overflow(text):
+        theta, root, loss = _substituted(free, equations)
+        # The tables rely on residuals that are no wider than the data may be.
+        if not math.sqrt(loss / free.problem.stats.weight) <= 2 * LARGEST:
+            raise OverflowError
     rounding = residual_rounding(solution.problem, theta[free.intercept :], free.kept)
     sse = free.sse + loss if math.sqrt(loss) > rounding else free.sse
     explained = free.total - sse if abs(free.total - sse) > EXACT * free.total else 0.0

@@ -13,7 +13,7 @@ from bigreg.formula.arithmetic import ArithmeticParser
 from bigreg.formula.derivatives import derivative
 from bigreg.formula.design import Design, Variable
 from bigreg.formula.evaluate import evaluate
-from bigreg.formula.nodes import Call, Column, Node, Number, columns_of, key_of
+from bigreg.formula.nodes import Call, Column, Learnt, Node, Number, columns_of, key_of
 from bigreg.formula.parser import Parser, TermSum
 from bigreg.formula.tokens import Token
 from bigreg.inference.sandwich import factor_of_rows
@@ -57,6 +57,8 @@ class CurveParser(Parser):
             return Column(role)
         if isinstance(node, Column):
             return Column(f"parameter{self.parameters.index(node.name)}")
+        if isinstance(node, Learnt):
+            raise FormulaError(f"a parameter cannot stand inside {node.function}().")
         if not isinstance(node, Call):
             raise FormulaError(f"a parameter cannot stand inside {quoted(key_of(node).replace('`', ''))}.")
         return Call(node.function, tuple(map(self._with_roles, node.arguments)))
