@@ -26,10 +26,11 @@ def line_name(profile: Profile, line: int) -> str:
     return f"{partner.name} = {shown.replace('-', '−') if not partner.levels else shown}"
 
 
-def in_words(profiles: Profiles, one: Regressor) -> str:
-    """A sentence for each line, or for the two that differ most if there are over three."""
+def in_words(profiles: Profiles, one: Regressor, only: int | None = None) -> str:
+    """A sentence for each line, or for the two that differ most of over three, or for `only` one."""
     profile, response = profiles.of(one), named(profiles.predicted)
     lines = [j for j, values in enumerate(profile.values) if np.isfinite(values).sum() > 1]
+    lines = [j for j in lines if only in (None, j)]
     if not lines:
         return "Its effect cannot be told apart from those of the other predictors."
     if len(lines) > 3:

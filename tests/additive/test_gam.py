@@ -1,5 +1,7 @@
 """Additive models against R, and against REML written out on SciPy's B-splines."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -190,3 +192,12 @@ def test_the_plot_has_the_curve_and_the_report_its_shape(tmp_path):
     np.testing.assert_allclose(height, expected, atol=1e-10)
     fit.report(tmp_path / "fit.html")
     assert "“s(x)” is curved" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+
+
+def test_the_report_tells_the_curve_of_each_level_once(tmp_path):
+    rows = DATA.with_columns(level=(pl.col("v") * 4).cast(int))
+    rows = rows.with_columns(y=pl.col("z") / 9 + (pl.col("level") - 1.5) * (pl.col("x") - 0.5) ** 2)
+    br.gam(rows, "y ~ s(x, k=5, by=level)").report(tmp_path / "fit.html")
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    told = re.findall(r"With level = (\d), the predicted “y” (rises|falls) [^<]* then (rises|falls)", page)
+    assert told == [(str(j), *(("rises", "falls") if j < 2 else ("falls", "rises"))) for j in range(4)]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from bigreg.design.regressors import Regressor
 from bigreg.formula.design import Term
 from bigreg.formula.evaluate import spline_of
 from bigreg.formula.nodes import Learnt
@@ -20,6 +21,7 @@ from bigreg.numerics.arrays import Floats
 from bigreg.numerics.distributions import t_quantile
 from bigreg.report.phrases import Finding, amount, named, p_is
 from bigreg.report.plots import canvas
+from bigreg.report.profiles import in_words
 
 NEARLY_STRAIGHT = 1.5
 """Effective df."""
@@ -49,19 +51,34 @@ class GamPresentation(MeanPresentation):
         model = self.model
         pairs = zip(model.curves, model.smooths["p_value"], strict=True)
         clear = {smooth.term for smooth, p in pairs if p is None or p < 1 - model.confidence}
-        return {smooth.term: smooth.term in clear for smooth in model.curves}
+        return {s.term: s.term in clear and not self._regressor(s) for s in model.curves}
 
     def effect_findings(self) -> Iterator[Finding]:
-        for name, edf, _, p in self.model.smooths.rows():
+        model = self.model
+        scale = f" on the {model.link} scale" * (model.link != "identity")
+        for smooth, (name, edf, _, p) in zip(model.curves, model.smooths.rows(), strict=True):
             if p is None:
                 continue
-            detail = f"It has {edf:.1f} effective degrees of freedom, where a line has 1; {p_is(p)}."
-            if p >= 1 - self.model.confidence:
+            detail = f"The curve has {edf:.1f} effective degrees of freedom, where a line has 1; {p_is(p)}."
+            if p >= 1 - model.confidence:
                 yield Finding(f"No effect is clear for {named(name)}.", detail)
             else:
                 shape = "is close to a straight line" if edf < NEARLY_STRAIGHT else "is curved"
-                yield Finding(f"{named(name)} {shape}.", detail)
+                yield Finding(f"{named(name)} {shape}{scale}.", f"{self._in_words(smooth)} {detail}".lstrip())
         yield from super().effect_findings()
+
+    def _regressor(self, smooth: Smooth) -> Regressor | None:
+        """The smooth's predictor, if it has but one and shares it with no other term."""
+        profiles = self.profiles
+        found = [one for one in profiles.regressors if not one.levels and smooth.term in profiles.terms(one)]
+        return found[0] if len(found) == 1 and len(profiles.terms(found[0])) == 1 else None
+
+    def _in_words(self, smooth: Smooth) -> str:
+        """How the prediction rises and falls along the curve, if the effects plot has a line for it."""
+        if not (one := self._regressor(smooth)):
+            return ""
+        lines, level = list(self.profiles.of(one).lines), smooth.levels[0][1] if smooth.levels else None
+        return in_words(self.profiles, one, lines.index(level)) if level in lines else ""
 
     def checks(self) -> Iterator[Finding]:
         for smooth, edf in zip(self.model.curves, self.model.smooths["edf"], strict=True):

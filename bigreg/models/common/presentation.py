@@ -143,7 +143,7 @@ class Presentation(Generic[F]):
 
     @property
     def tested_terms(self) -> dict[Term, bool]:
-        """The terms that its own findings test in another way, and whether each has a clear effect."""
+        """The terms that its own findings test in another way, and whether each is still to be described."""
         return {}
 
     def curve_findings(self) -> Iterator[Finding]:
