@@ -33,13 +33,16 @@ class CurvePresentation(Presentation[NonlinearState]):
 
     def fit_findings(self) -> Iterator[Finding]:
         model, total = self.model, self.model.solution.total
-        if total and math.isfinite(model.scale):
+        if model.scale == 0:
+            yield Finding(f"The curve reproduces {named(model.response)} exactly.")
+        elif total and math.isfinite(model.scale):
             left = model.sse / total
+            is_worse = left > 1 + 1e-9
             against = f"It leaves {share(left)} of the variation about the mean."
             worse = "It predicts worse than the mean alone. Try another formula, or other values in start=."
             unit = " at a weight of 1" if model.moments.rules.reg_weight else ""
             lead = f"The curve misses {named(model.response)} by about {amount(model.scale)}{unit}."
-            yield Finding(lead, against if left <= 1 else worse, left > 1)
+            yield Finding(lead, worse if is_worse else against, is_worse)
 
     def effect_findings(self) -> Iterator[Finding]:
         figures, level = (

@@ -95,6 +95,11 @@ class PanelPresentation(Presentation[PanelState]):
                 yield Finding("The instruments disagree about the effect.", detail, True)
             else:
                 yield Finding("The instruments do not clearly disagree.", f"Sargan test: {p}.")
+        if model.robust:
+            yield Finding(
+                "The tests of the instruments assume independent errors of equal variance.",
+                "Otherwise they may be weaker than they seem. Test first_stage with robust errors.",
+            )
         yield Finding(
             "No test shows that the instruments are valid.",
             f"They must be related to {named(model.response)} only through the model's terms.",
