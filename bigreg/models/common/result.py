@@ -103,7 +103,9 @@ class ModelResult(Result[F]):
             Lines(
                 model.title, [model.formula, *filter(None, (figures_line(*line) for line in model.figures))]
             ),
-            estimates_table("Coefficients", frame.rename({"statistic": test}), model.confidence, others),
+            estimates_table("Coefficients", frame.rename({"statistic": test}), model.confidence, others)
+            if frame.height
+            else None,
             *model.tables,
         ]
 
