@@ -163,6 +163,21 @@ def test_an_exact_fit_of_most_rows_has_scale_0(estimator, slope, bad, path):
     assert fit.augment().collect()["robust_weight"].sum() == 300 - 60 * bad
 
 
+@pytest.mark.parametrize(("seed", "rows", "predictors"), [(367, 6, 4), (561, 4, 2), (738, 7, 3)])
+def test_hubers_scale_that_shrinks_for_ever_ends_at_the_exact_fit(seed, rows, predictors):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, predictors)).round(1)
+    y = (x.sum(axis=1) + rng.standard_t(2, rows)).round(1)
+    with pytest.warns(br.BigregWarning, match="the scale is 0"):
+        fit = br.robust(pl.from_numpy(x).with_columns(y=y), "y ~ .", estimator="m")
+    x = np.column_stack([np.ones(rows), x])
+    b = np.linalg.lstsq(x, y)[0]
+    while (cutoff := 1.345 * np.median(sizes := np.abs(y - x @ b)) / 0.6745) > 1e-10:
+        roots = np.sqrt(cutoff / np.maximum(sizes, cutoff))
+        b = np.linalg.lstsq(x * roots[:, None], y * roots)[0]
+    np.testing.assert_allclose(fit.coefficients["estimate"], b, atol=1e-7)
+
+
 @pytest.mark.parametrize("estimator", ["m", "mm"])
 def test_offsets_units_order_references_and_wild_values_leave_the_fit(estimator, path):
     data = spoilt().with_columns(pl.col("a", "y").mul(1024).round() / 1024)

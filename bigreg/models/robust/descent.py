@@ -168,6 +168,21 @@ def repaired(stage: Stage, loss: Loss, fit: Fit) -> Fit:
     return fit
 
 
+def collapsed(stage: Stage, loss: Loss, fit: Fit) -> Fit | None:
+    """The plane through the rows inside the cutoff, if more than half the cases lie exactly on it.
+
+    Huber's residuals of those rows are then proportional to the scale, so both shrink by a steady factor and
+    no number of steps would reach 0.
+    """
+    frame, theta = stage.frame, fit.theta
+    inside = [(b, 1.0 * (np.abs(frame.residuals(theta, b)) <= loss.tuning * fit.scale)) for b in stage.blocks]
+    products: Any = sum(frame.products(rows, block) for block, rows in inside)
+    for _ in range(2):  # The second step mends the rounding of the first.
+        gradient: Any = sum(frame.sums(rows * frame.residuals(theta, block), block) for block, rows in inside)
+        theta = theta + frame.basis.root @ np.linalg.lstsq(frame.whitened(products), gradient, 1e-13)[0]
+    return Fit(theta, 0.0) if stage.quantile(theta, 0.5)[0] <= frame.rounding(theta) else None
+
+
 def _reweighting(stage: Stage, loss: Loss, fit: Fit) -> tuple[Floats, Floats]:
     """The eigenvalues and vectors of XᵀWX under the robust weights, from the rows in memory."""
     frame = stage.frame

@@ -16,7 +16,7 @@ from bigreg.design.block import DesignBlock
 from bigreg.errors import ModelError
 from bigreg.models.common.held import or_ones
 from bigreg.models.common.observations import Observations
-from bigreg.models.robust.descent import LEAST_DAMPING, Descent, loss_sums, repaired
+from bigreg.models.robust.descent import LEAST_DAMPING, Descent, collapsed, loss_sums, repaired
 from bigreg.models.robust.losses import LTS_LOSS, MM_LOSS, NORMAL_MAD, S_LOSS, Loss, loss_of
 from bigreg.models.robust.stages import Fit, Frame, Stage, stages_of
 from bigreg.models.robust.starts import SUBSETS, Search
@@ -76,7 +76,13 @@ class RobustFitter:
         if (scale := self._sample.quantile(theta, 0.5)[0] / NORMAL_MAD) < 1000 * start.scale:
             start = Fit(theta, scale)
         start = Descent(self._sample, self._loss, "median", allowed, 1).run(start, *_ROUGH)[0]
-        return self._finished(Descent(self._all, self._loss, "median", allowed), start)
+        descent = Descent(self._all, self._loss, "median", allowed)
+        fit, is_settled = descent.run(start, *self._limits)
+        if fit.scale and (exact := collapsed(self._sample, self._loss, fit)):
+            self._count(descent.iterations, True)
+            return self._finished(descent, exact)
+        self._count(descent.iterations, is_settled)
+        return fit
 
     def _high_breakdown(self) -> tuple[float, Fit]:
         """The S or LTS estimate. A start goes on to more rows while chance could still make it the best."""
