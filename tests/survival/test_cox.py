@@ -345,7 +345,7 @@ def test_the_report_words_a_ratio_and_finds_an_effect_that_changes_with_time(tmp
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"goes with {fit.ratios['ratio'][0]:.2f} times the hazard" in page
-    assert "“h” changes with time" in page
+    assert "changes with time for “h”." in page
 
 
 def test_a_dot_leaves_out_the_times_the_event_and_the_strata():
@@ -381,3 +381,28 @@ def test_sql_and_a_saved_file_score_as_numpy_does(database, tmp_path):
     assert_same(loaded.predict(DATA, times=1).collect(), fit.predict(DATA, times=1).collect())
     found = database.run(loaded.to_sql(database.load(DATA), variables=names, dialect=database.dialect))
     assert_same(found.sort("id").select(names), fit.augment(variables=names).collect().select(names))
+
+
+@pytest.mark.parametrize(
+    ("formula", "ties", "grain"),
+    [(FULL, "efron", 4), (FULL, "breslow", 4), ("Surv(stop / 7, event) ~ a + g", "efron", 300)],
+)
+def test_sql_gives_the_residuals(database, formula, ties, grain):
+    data = table(300, grain=grain).with_columns(
+        h=pl.when(row == 1).then(pl.lit("new")).when(row == 2).then(pl.lit("idle")).otherwise("h"),
+        stop=pl.when(row != 3).then("stop"),
+        start=pl.when(row == 8).then("stop").otherwise("start"),
+        event=pl.when(row == 15).then(2).otherwise(pl.col("event") & (row != 2)),
+    )
+    fit = br.cox(data, formula, ties=ties, case_weight="cw", fit_on="id % 7 <> 1")
+    names, stored = ["martingale", "deviance"], database.load(data)
+    for held_out in (False, True):
+        query = fit.to_sql(stored, variables=names, dialect=database.dialect, held_out=held_out)
+        expected = fit.augment(data, held_out=held_out).collect().select(names)
+        assert_same(database.run(query).sort("id").select(names), expected)
+
+
+def test_sql_refuses_a_baseline_that_is_too_long(monkeypatch):
+    monkeypatch.setattr("bigreg.models.survival.cox_in_sql.MOST_WRITTEN", 5)
+    with pytest.raises(br.ModelError, match="at most 5"):
+        br.cox(DATA, PLAIN).to_sql(variables="deviance")

@@ -81,6 +81,15 @@ class Factor:
             )
         return positions
 
+    def choice(self, values: Sequence[Sql], variables: VariablesInSql) -> Sql:
+        """SQL that picks the value of each row's level, or else NULL."""
+        tests = [
+            joined("AND", [variables.row.has_key(*pair) for pair in zip(self.keys, level, strict=True)])
+            for level in pl.DataFrame([_whole(column) for column in self.levels]).iter_rows()
+        ]
+        branches = " ".join(f"WHEN {{{i}}} THEN {{{len(tests) + i}}}" for i in range(len(tests)))
+        return sql(f"CASE {branches} END", *tests, *values)
+
     def lookup(self, effects: Floats, where: Mapping[str, str], unseen: float = math.nan) -> Computed:
         """The form that gives the effect of each row's level, or else `unseen`.
 
@@ -115,13 +124,8 @@ class _Lookup:
         return found if np.isnan(self.effects[-1]) else sql("COALESCE({0}, {1})", found, unseen)
 
     def _written(self, variables: VariablesInSql) -> Sql:
-        row, keys = variables.row, self.factor.keys
-        tests = [
-            joined("AND", [row.has_key(*pair) for pair in zip(keys, level, strict=True)])
-            for level in pl.DataFrame([_whole(column) for column in self.factor.levels]).iter_rows()
-        ]
-        numbers = map(row.compiler.dialect.number, self.effects[:-1].tolist())
-        return sql(f"CASE {' '.join(f'WHEN {{{i}}} THEN {n}' for i, n in enumerate(numbers))} END", *tests)
+        effects = map(variables.row.compiler.literal, self.effects[:-1].tolist())
+        return self.factor.choice(list(effects), variables)
 
     def _joined(self, variables: VariablesInSql) -> Sql:
         factor, dialect = self.factor, variables.row.compiler.dialect

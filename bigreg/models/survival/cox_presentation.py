@@ -99,8 +99,8 @@ class CoxPresentation(SurvivalPresentation[CoxState]):
         limit = (1 - model.confidence) / len(tests)
         if changing := [named(term) for term, p in tests if p is not None and p < limit]:
             yield Finding(
-                f"The effect of {series(changing)} changes with time.",
-                "Its hazard ratio is then an average over time. With many events, even a slight change is "
+                f"The hazard ratio changes with time for {series(changing)}.",
+                "An estimate is then an average over time. With many events, even a slight change is "
                 "detected. For a categorical, consider strata().",
                 True,
             )

@@ -14,6 +14,7 @@ from bigreg.design.block import DesignBlock
 from bigreg.errors import DataError, quoted
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.survival import risk_sets
+from bigreg.models.survival.cox_in_sql import martingale_in_sql
 from bigreg.models.survival.risk_sets import HIGHEST
 from bigreg.models.survival.runaway import take_limits
 from bigreg.models.survival.tallies import Reduce, accumulate
@@ -35,8 +36,12 @@ class CoxPredictor(LinearPredictor):
         self._risks, self._hazards = model.risks, model.hazards
         if model.timeline.strata:
             self.text_columns = model.timeline.strata.text_columns(self.coding.design)
-        self.forms["martingale"] = Computed(self._martingale)
+        has_start = "start" in self.coding.design.roles
+        in_sql = partial(martingale_in_sql, has_start, model.risks.ties, model.hazards)
+        self.forms["martingale"] = Computed(self._martingale, in_sql)
         self.define(
+            valid=f"positive(((event == 0) + (event == 1)) * ({'y > start' if has_start else 'y == y'}))",
+            fitted_event=("event", "0"),
             deviance="((martingale > 0) - (martingale < 0)) "
             "* sqrt(greatest(-2 * (martingale + log(1 - event * martingale)), 0))",
             resid="martingale",
@@ -54,12 +59,9 @@ class CoxPredictor(LinearPredictor):
     def _martingale(self, variables: RowVariables) -> Floats:
         places = self._risks.timeline.place(self.coding.design, variables.rows)
         ties = np.where(variables.fitted, self._risks.ties.of(places), -1)
-        start = variables["start"] if "start" in self.coding.design.roles else -np.inf
-        known = (places.stratum >= 0) & (variables["y"] > start) & np.isin(variables["event"], (0, 1))
         with np.errstate(all="ignore"):
-            return np.where(
-                known, places.event - self._risk(variables) * self._hazards.borne(places, ties), np.nan
-            )
+            residual = places.event - self._risk(variables) * self._hazards.borne(places, ties)
+        return np.where(places.stratum < 0, np.nan, residual * variables["valid"])
 
     def _survival(self, time: float, variables: RowVariables) -> Floats:
         timeline, rows = self._risks.timeline, variables.rows

@@ -147,7 +147,8 @@ class CensoredPresentation(SurvivalPresentation[CensoredState]):
             median = math.exp(min(median, 700)) if model.law.log_time else median
             beyond = not self._range[0] <= median <= self._range[1]
             yield Finding(
-                f"At the predictors' means, the median of {named(model.response)} is {amount(median)}.",
+                f"At the predictors' means, the median of {named(model.response)} before any censoring "
+                f"is {amount(median)}.",
                 "That lies outside the data, so it rests wholly on the choice of distribution." * beyond,
                 beyond,
             )
