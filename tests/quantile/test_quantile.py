@@ -190,3 +190,13 @@ def test_it_scores_in_sql(database):
     names = ["pred", "resid", "lmcin"]
     scored = database.run(fit.to_sql(database.load(data), variables=names, dialect=database.dialect))
     assert_same(scored[names], fit.augment(variables=names).collect()[names])
+
+
+def test_an_offset_is_taken_from_the_response_and_is_part_of_the_prediction(database):
+    data = sample(51)
+    fit, net = br.quantile(data, "y ~ a + offset(b)"), br.quantile(data, "I(y - b) ~ a")
+    assert_same(fit.robust_errors().coefficients, net.robust_errors().coefficients)
+    rows = fit.augment().collect()
+    assert_same(rows, net.augment().collect().with_columns(pl.col("pred") + pl.col("b")))
+    query = fit.to_sql(database.load(data), variables=["pred", "resid"], dialect=database.dialect)
+    assert_same(database.run(query)["pred", "resid"], rows["pred", "resid"])

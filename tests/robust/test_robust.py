@@ -268,3 +268,14 @@ def test_it_scores_in_sql(database, estimator):
     scored = database.run(fit.to_sql(database.load(data), variables=names, dialect=database.dialect))
     assert_same(scored[names], fit.augment().collect()[names])
     assert scored[names].null_count().row(0) == (0, 1, 1, 1)
+
+
+def test_an_offset_is_taken_from_the_response_and_is_part_of_the_prediction(database):
+    data = spoilt(50)
+    fit, net = br.robust(data, "y ~ a + offset(b)"), br.robust(data, "I(y - b) ~ a")
+    assert_same(fit.robust_errors().coefficients, net.robust_errors().coefficients)
+    rows = fit.augment().collect()
+    assert_same(rows, net.augment().collect().with_columns(pl.col("pred") + pl.col("b")))
+    query = fit.to_sql(database.load(data), variables=["pred", "resid"], dialect=database.dialect)
+    assert_same(database.run(query)["pred", "resid"], rows["pred", "resid"])
+    assert_same(fit.outliers.drop("row"), rows[fit.outliers["row"]].select("y", "pred", "resid"))

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bigreg.models.common.presentation import MOST_DRAWN, Plot, Presentation
+from bigreg.models.common.presentation import MOST_DRAWN, Plot, Presentation, scatter
 from bigreg.models.quantile.state import QuantileState
 from bigreg.report.phrases import Finding, amount, named, share
-from bigreg.report.plots import canvas
+from bigreg.report.plots import canvas, layers
+from bigreg.report.plots.data import PlotData
+from bigreg.report.plots.quantity import Quantity, of_variable
 
 
 class QuantilePresentation(Presentation[QuantileState]):
@@ -18,7 +21,9 @@ class QuantilePresentation(Presentation[QuantileState]):
 
     def plots(self) -> dict[str, Plot]:
         guide = f"About {100 * self.model.tau:g}% of the residuals should be below 0 at every prediction."
-        return {"residuals": self.residual_plot()._replace(guide=guide), **super().plots()}
+        axes = of_variable("Predicted", "pred"), of_variable("Residual", "resid")
+        chart = scatter("Residuals by prediction", *axes, line=_zero)
+        return {"residuals": Plot("Residuals", guide, lambda: [chart]), **super().plots()}
 
     def describe(self, estimate: float, low: float, high: float) -> str:
         return f"a {self.model.quantity} of {super().describe(estimate, low, high)}"
@@ -40,6 +45,11 @@ class QuantilePresentation(Presentation[QuantileState]):
                 "The standard errors assume a continuous response, so do not rely on them here.",
                 doubt=True,
             )
+
+
+def _zero(axes: Axes, data: PlotData, x: Quantity, y: Quantity) -> None:
+    """In place of the residuals' local mean, which bends under a true model if their spread changes."""
+    layers.rule(axes, data.scales[x], data.scales[y], 0)
 
 
 def against_tau(models: Sequence[QuantileState]) -> Figure:

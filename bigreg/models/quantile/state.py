@@ -60,7 +60,8 @@ class QuantileState(Fitted):
         predictor = LinearPredictor(self)
         rounding = self.rounding + 1e-15 * abs(self.theta[0]) * self.solution.intercept
         predictor.constants = {**predictor.constants, "tau": self.tau, "rounding": rounding}
-        predictor.define(score="g * (tau - (resid < -rounding))")
+        # With an offset, the response that was fitted is y less that.
+        predictor.define(resid="y - deviation", score="g * (tau - (resid < -rounding))")
         return predictor
 
     @property

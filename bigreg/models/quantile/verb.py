@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import polars as pl
 
 from bigreg.errors import ModelError, warn
+from bigreg.formula.parser import OffsetParser
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, WithRobustErrors
 from bigreg.models.quantile.fitting import QuantileFitter
@@ -106,7 +107,7 @@ def quantile(
     if not taus or not all(isinstance(one, Real) and 0 < float(one) < 1 for one in taus):
         raise ModelError(f"tau= must be between 0 and 1, as in 0.9, or a list of such numbers, not {tau!r}.")
     require_confidence(confidence)
-    plan = plan_for("br.quantile", source, formula, options)
+    plan = plan_for("br.quantile", source, formula, options, OffsetParser)
     with observed(plan, options) as data:
         fitter = QuantileFitter(data, formula=formula or plan.design.formula(), confidence=confidence)
         models = fitter.fit(list(dict.fromkeys(map(float, taus))))

@@ -175,7 +175,8 @@ def collapsed(stage: Stage, loss: Loss, fit: Fit) -> Fit | None:
     no number of steps would reach 0.
     """
     frame, theta = stage.frame, fit.theta
-    inside = [(b, 1.0 * (np.abs(frame.residuals(theta, b)) <= loss.tuning * fit.scale)) for b in stage.blocks]
+    cutoff = loss.tuning * fit.scale
+    inside = [(b, (np.abs(frame.residuals(theta, b)) <= cutoff).astype(np.float64)) for b in stage.blocks]
     products: Any = sum(frame.products(rows, block) for block, rows in inside)
     for _ in range(2):  # The second step mends the rounding of the first.
         gradient: Any = sum(frame.sums(rows * frame.residuals(theta, block), block) for block, rows in inside)

@@ -14,6 +14,7 @@ import polars as pl
 
 from bigreg.design.block import DesignBlock
 from bigreg.errors import ModelError
+from bigreg.formula.design import Variable
 from bigreg.models.common.held import or_ones
 from bigreg.models.common.observations import Observations
 from bigreg.models.robust.descent import LEAST_DAMPING, Descent, collapsed, loss_sums, repaired
@@ -127,9 +128,8 @@ class RobustFitter:
     def _trimmed(self, stage: Stage, fit: Fit, is_final: bool) -> tuple[float, Fit]:
         if fit.scale and stage.rows > EDGE_ROWS:
             # On so many rows the criterion is nearly smooth, and Newton's steps go much further.
-            fit = Descent(stage, LTS_LOSS, "share", self._allowed).run(fit, 3 * math.sqrt(len(fit.theta)), 6)[
-                0
-            ]
+            descent = Descent(stage, LTS_LOSS, "share", self._allowed)
+            fit = descent.run(fit, 3 * math.sqrt(len(fit.theta)), 6)[0]
         fit = repaired(stage, LTS_LOSS, fit) if fit.scale else fit
         found = concentrated(stage, fit, self._allowed, *(self._limits if is_final else (_ROUGH[0], 3)))
         if is_final:
@@ -152,8 +152,9 @@ class RobustFitter:
     def _closing(self, fit: Fit, scale: float) -> Named:
         loss = self._loss if scale and self._estimator != "lts" else None
         limit = max(OUTLYING * scale, self._frame.rounding(fit.theta))
+        closing = partial(_closing, self._frame, self._data.plan.design.roles.get("offset"), loss, fit, limit)
         # Only an ordered pass has true row numbers on Spark.
-        return self._data.reduce(Sum(partial(_closing, self._frame, loss, fit, limit), in_order=True))[0]
+        return self._data.reduce(Sum(closing, in_order=True))[0]
 
     def _state(self, fit: Fit, scale: float, sums: Named, shown: dict[str, Any]) -> RobustState:
         solution, frame = self._data.solution, self._frame
@@ -199,16 +200,19 @@ class _Worst:
         return _Worst(rows[:, np.lexsort([rows[1], -rows[0]])[:MOST_LISTED]])
 
 
-def _closing(frame: Frame, loss: Loss | None, fit: Fit, limit: float, block: DesignBlock) -> Named:
+def _closing(
+    frame: Frame, offset: Variable | None, loss: Loss | None, fit: Fit, limit: float, block: DesignBlock
+) -> Named:
     r = frame.residuals(fit.theta, block)
     far = np.flatnonzero(np.abs(r) > limit)
     plain = r[far] / np.sqrt(or_ones(block.rows.reg_weight, block)[far])
     numbers = block.rows.numbers
     numbers = far + numbers.start if isinstance(numbers, range) else numbers[far]
+    y = block.y[far] + (block.rows.product(offset.key)[far] if offset else 0)
     sums = Named(
         outlying_rows=len(far),
         outlying_cases=or_ones(block.rows.case_weight, block)[far].sum(),
-        worst=_Worst.of(np.array([np.abs(r[far]), numbers, block.y[far], plain])),
+        worst=_Worst.of(np.array([np.abs(r[far]), numbers, y, plain])),
     )
     if loss:
         sums["meat"] = frame.products((r / fit.scale * loss.weight(r / fit.scale)) ** 2, block)

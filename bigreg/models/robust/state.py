@@ -40,6 +40,7 @@ class RobustPredictor(LinearPredictor):
         loss = loss_of(model.estimator, model.psi) if model.scale else LTS_LOSS
         self.constants = {**self.constants, "cutoff": model.cutoff, "limit": model.limit}
         self.define(
+            resid="y - deviation",  # With an offset, the response that was fitted is y less that.
             size="abs(resid) * sqrt(g)",
             sresid="resid * sqrt(g)",
             robust_weight=loss.formula,

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import polars as pl
 
 from bigreg.errors import ModelError, listed, quoted
+from bigreg.formula.parser import OffsetParser
 from bigreg.models.common.observations import observed, plan_for
 from bigreg.models.common.result import LinearResult, WithRobustErrors, result_of
 from bigreg.models.robust.fitting import RobustFitter
@@ -76,7 +77,7 @@ def robust(
     if psi and estimator != "m" and (psi != "bisquare" or estimator == "lts"):
         raise ModelError(f'psi={quoted(psi)} is for estimator="m", not {quoted(estimator)}.')
     require_confidence(confidence)
-    plan = plan_for("br.robust", source, formula, options)
+    plan = plan_for("br.robust", source, formula, options, OffsetParser)
     with observed(plan, options) as data, one_blas_thread():
         fitter = RobustFitter(data, estimator, psi or ("huber" if estimator == "m" else "bisquare"))
         model = fitter.fit(formula=formula or plan.design.formula(), confidence=confidence)

@@ -30,7 +30,7 @@ def martingale_in_sql(has_start: bool, ties: Ties, hazards: Hazards, variables: 
             f"out at most {MOST_WRITTEN:,}. Round the times, or use augment or write."
         )
     call, value = compiler.call, variables.value
-    borne = _steps(timeline, hazards.cumulative, "y", variables)
+    borne: Value = _steps(timeline, hazards.cumulative, "y", variables)
     if has_start:
         borne = call("-", borne, _steps(timeline, hazards.cumulative, "start", variables))
     if len(ties.slots):
