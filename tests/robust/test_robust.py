@@ -279,3 +279,9 @@ def test_an_offset_is_taken_from_the_response_and_is_part_of_the_prediction(data
     query = fit.to_sql(database.load(data), variables=["pred", "resid"], dialect=database.dialect)
     assert_same(database.run(query)["pred", "resid"], rows["pred", "resid"])
     assert_same(fit.outliers.drop("row"), rows[fit.outliers["row"]].select("y", "pred", "resid"))
+
+
+def test_the_report_of_an_exact_fit_gives_no_limit_for_outliers(tmp_path):
+    with pytest.warns(br.BigregWarning, match="the scale is 0"):
+        br.robust(sample(40).with_columns(y=1 * (ROW < 10)), "y ~ 1").report(tmp_path / "fit.html")
+    assert "off the fit is an outlier: 25.0%" in (tmp_path / "fit.html").read_text(encoding="utf-8")

@@ -50,26 +50,31 @@ class RobustPresentation(Presentation[RobustState]):
             )
 
     def checks(self) -> Iterator[Finding]:
-        model, count = self.model, self.model.outlying_rows
-        if not count:
-            yield Finding("No row is an outlier.", "Every residual is within three times the scale.")
-        else:
-            rows, part = (
-                series([f"{row:,}" for row in model.listed["row"][:MOST_NAMED]]),
-                model.outlying_cases / model.cases,
-            )
-            detail = f"That is {share(part)} of the cases, where normal errors would give 0.3%. "
-            detail += f"It is row {rows}." if count == 1 else f"The furthest are rows {rows}."
-            detail += " So many may be a group of their own, which the model should describe." * (
-                part > MANY and count > 20
-            )
-            lead = "One row is an outlier" if count == 1 else f"{count:,} rows are outliers"
-            yield Finding(f"{lead}, more than {amount(model.limit)} from the fit.", detail, part > 0.01)
+        yield self._outliers()
         yield from self._against_least_squares()
-        if model.estimator == "m":
+        if self.model.estimator == "m":
             yield Finding(
                 "Rows with wild predictors can still pull an M-estimate.", 'Compare it with estimator="mm".'
             )
+
+    def _outliers(self) -> Finding:
+        model, count = self.model, self.model.outlying_rows
+        part = model.outlying_cases / model.cases
+        if not count:
+            return Finding("No row is an outlier.", "Every residual is within three times the scale.")
+        if not model.scale:
+            return Finding(
+                f"With a scale of 0, every row off the fit is an outlier: {share(part)} of the cases.",
+                "If the response has few values or is mostly 0, br.glm may suit it better.",
+                doubt=True,
+            )
+        rows = series([f"{row:,}" for row in model.listed["row"][:MOST_NAMED]])
+        detail = f"That is {share(part)} of the cases, where normal errors would give 0.3%. "
+        detail += f"It is row {rows}." if count == 1 else f"The furthest are rows {rows}."
+        if part > MANY and count > 20:
+            detail += " So many may be a group of their own, which the model should describe."
+        lead = "One row is an outlier" if count == 1 else f"{count:,} rows are outliers"
+        return Finding(f"{lead}, more than {amount(model.limit)} from the fit.", detail, part > 0.01)
 
     def _against_least_squares(self) -> Iterator[Finding]:
         own, plain = self.model.estimates, self.model.solution.estimates
