@@ -113,6 +113,9 @@ def test_unconnected_sets_each_give_back_a_degree_of_freedom(read):
     fit = br.panel(read(data), "y ~ a | worker + firm")
     assert_equals(fit, DummyFit(without_singletons(data, BOTH), ["a"], BOTH))
     assert any("fall into 3 sets" in note for note in fit.notes)
+    row = pl.int_range(pl.len())
+    moved = DATA.head(2).with_columns(firm=pl.col("firm") + 100 * row)
+    assert fit.predict(moved).collect()["pred"].is_null().to_list() == [False, True]
 
 
 def test_a_long_thin_chain_converges_or_is_refused(read):

@@ -147,9 +147,10 @@ def absorb(
         effects = [own + change for own, change in zip(effects, changes, strict=True)]
         sizes = pooled.sizes + SOLVER_ERROR * norms
         factor = _downdated(sums.factor, explained, sizes)
-    sets = _normalise(effects, weights, pairs)
+    sets, members = _normalise(effects, weights, pairs)
     rank = sum(map(len, factors)) - (sets + len(factors) - 2 if pairs else 0)
-    return Within(pooled.columns, factor, sizes, tuple(factors), tuple(effects), rank, sets), equations.steps
+    within = Within(pooled.columns, factor, sizes, tuple(factors), tuple(effects), rank, sets, members)
+    return within, equations.steps
 
 
 def _downdated(factor: Floats, explained: Floats, sizes: Floats) -> Floats | None:
@@ -166,13 +167,15 @@ def _downdated(factor: Floats, explained: Floats, sizes: Floats) -> Floats | Non
     return downdated
 
 
-def _normalise(effects: list[Floats], weights: Sequence[Floats], pairs: Pairs) -> int:
-    """Move the mean of each later factor into the first, and count the connected sets of the first two.
+def _normalise(
+    effects: list[Floats], weights: Sequence[Floats], pairs: Pairs
+) -> tuple[int, tuple[Indices, ...]]:
+    """Move the mean of each later factor into the first, and find the connected sets of the first two.
 
     The second factor has a mean in each of those sets.
     """
     if not pairs:
-        return 1
+        return 1, ()
     count, first, second = connected_sets(pairs)
     totals = np.column_stack([np.bincount(second, column * weights[1]) for column in effects[1].T])
     means = totals / np.bincount(second, weights[1])[:, None]
@@ -181,4 +184,4 @@ def _normalise(effects: list[Floats], weights: Sequence[Floats], pairs: Pairs) -
     for own, weight in zip(effects[2:], weights[2:], strict=True):
         effects[0] += (mean := weight @ own / weight.sum())
         own -= mean
-    return count
+    return count, (first, second) if count > 1 else ()

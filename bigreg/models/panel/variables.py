@@ -16,7 +16,7 @@ from bigreg.formula.design import Variable
 from bigreg.models.common.lookup import CASE_LEVELS, Factor
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.panel.levels import has_levels
-from bigreg.models.panel.within import values_within
+from bigreg.models.panel.within import Within, values_within
 from bigreg.numerics.arrays import Floats, Indices, Mask
 from bigreg.scoring.clusters import fitted_keys
 from bigreg.scoring.predictor import Checksum, Linear
@@ -49,6 +49,8 @@ class PanelPredictor(LinearPredictor):
         self.define(explained=" + ".join(["deviation", *names]), error="undefined")
         if model.lost:
             self._require_relation(model)
+        if model.within.members:
+            self._require_one_set(model.within)
         self.predictions, self.needs = ("pred",), (*design.roles, *design.keys)
         self.text_columns = [name for factor in factors for name in factor.text_columns(design)]
 
@@ -65,6 +67,14 @@ class PanelPredictor(LinearPredictor):
             gap += f" - implied_{j}"
         self.define(explained=f"{self.formulas['explained'][0]} + 0 * positive(1 - abs({gap}))")
 
+    def _require_one_set(self, within: Within) -> None:
+        """Effects from two unconnected sets have no common origin, so their sum predicts nothing."""
+        is_written = all(len(factor) <= CASE_LEVELS for factor in within.factors[:2])
+        for j, members in enumerate(within.members):
+            found = within.factors[j].lookup(members.astype(np.float64), {})
+            self.forms[f"set_{j}"] = found if is_written else found._replace(sql=_unchecked)
+        self.define(explained=f"{self.formulas['explained'][0]} + 0 * positive(set_0 == set_1)")
+
     def admits(self, rows: Rows) -> Mask | None:
         return has_levels(self._within.factors, rows) if self._within.singletons else None
 
@@ -78,6 +88,10 @@ class PanelPredictor(LinearPredictor):
         matrix[: self.coding.design.intercept] = 1
         scale = (self._residual @ values) * variables["g"]
         return replace(variables.block, dense=matrix, indicators=(), packing=None), scale
+
+
+def _unchecked(_: object) -> float:
+    return 0.0
 
 
 def _not_in_sql(aliased: str, _: object) -> NoReturn:

@@ -40,6 +40,9 @@ class Within:
     sets: int = 1
     """The number of connected sets of the first two factors."""
 
+    members: tuple[Indices, ...] = ()
+    """If there are several, the set of each level of those two."""
+
     singletons: int = 0
 
     @classmethod
