@@ -148,6 +148,12 @@ class Accumulation:
                 raise DataError(f"{quoted(name)} is missing on all {missing:,} rows read. Leave it out.")
         ranges = self.totals.pairs or self.sums.stats
         size = np.maximum(np.abs(ranges.minimum), np.abs(ranges.maximum))
-        for position in np.flatnonzero((size > 0) & (size < 1 / LARGEST)):
+        tiny = (size > 0) & (size < 1 / LARGEST)
+        if not self.totals.pairs:
+            # A number crossed with levels has no range, so it is refused where its squares would underflow.
+            crossed = [j for j, key in enumerate(self.column_keys) if key.product and key.levels]
+            spread = np.abs(self.sums.factor[:, crossed]).max(axis=0, initial=0)
+            tiny[crossed] = (spread > 0) & (spread < LARGEST**-1.5)
+        for position in np.flatnonzero(tiny):
             name = self.design.products[self.column_keys[position].product].name
             raise DataError(f"{quoted(name)} is below {1 / LARGEST:g} on every row. Rescale it.")

@@ -71,9 +71,12 @@ class Newton:
         before, slow = math.inf, 0
         while True:
             point = self.revise(at, point) if self.revise else point
-            step = newton_step(point.gradient, point.information)
-            # No combination of the parameters moves by more standard errors than this.
-            size = math.sqrt(max(float(step @ point.gradient), 0) / point.dispersion)
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = newton_step(point.gradient, point.information)
+                # No combination of the parameters moves by more standard errors than this.
+                size = math.sqrt(max(float(step @ point.gradient), 0) / point.dispersion)
+            if not np.isfinite(step).all():
+                raise self.failure("some estimates grow without limit")
             rate = size / before if before < math.inf else 1.0
             trusted = self.thrifty and size * rate <= self.convergence and rate < 0.1
             settled = size <= self.convergence or (size < _NEGLIGIBLE and (trusted or size >= before))

@@ -122,12 +122,7 @@ def _read_sums(data: dict[str, Any]) -> Sums:
     column_keys = _read_keys(data["cells"])
     vectors = (read_array(data[name]).reshape(len(column_keys)) for name in _VECTORS)
     factor = read_array(data["factor"]).reshape(len(data["factor"]), len(column_keys))
-    if not np.isfinite(factor).all():
-        raise ValueError("the cross-products are not finite")
-    counts = int(data["rows"]), float(data["cases"]), float(data["weight"])
-    if counts[0] and not all(0 < count < np.inf for count in counts):
-        raise ValueError("the rows have no weight")
-    return Sums(column_keys, ColumnStats(*counts, *vectors), factor)
+    return Sums(column_keys, ColumnStats(data["rows"], data["cases"], data["weight"], *vectors), factor)
 
 
 def dump_moments(moments: Accumulation) -> dict[str, Any]:
@@ -149,6 +144,18 @@ def read_moments(data: dict[str, Any], storage: StorageOptions | None) -> Accumu
     """The moments that `dump_moments` wrote. They have no source to read again."""
     design, rules = read_design(data["design"]), read_rules(data["rules"])
     totals = read_totals(data["totals"], float(data.get("log_weight", "nan" if rules.reg_weight else 0)))
-    if totals.counts.used and not totals.pairs and not any(sums.stats.rows for sums in totals.folds.values()):
-        raise ValueError("the rows that were used have no sums")
+    _require_solvable(totals)
     return Accumulation(design, rules, totals, tuple(data["notes"]), None, storage)
+
+
+def _require_solvable(totals: FoldSums) -> None:
+    """Moments are opened without being solved, so what a fit takes for granted is checked here."""
+    filled = [sums for sums in totals.folds.values() if sums.stats.rows]
+    if totals.counts.used and not totals.pairs and not filled:
+        raise ValueError("the rows that were used have no sums")
+    for sums in filled:
+        at = sums.stats
+        if not all(0 < count < np.inf for count in (at.rows, at.cases, at.weight)):
+            raise ValueError("the rows have no weight")
+        if not all(np.isfinite(part).all() for part in (at.mean, at.remainder, sums.factor)):
+            raise ValueError("the sums are not finite")

@@ -81,7 +81,7 @@ class Descent:
             step, length = self.step(fit, sums, change)
             if self.loss is S_LOSS and sums["outside"][1] > 0:
                 fall = 3 / S_LOSS.tuning**2 * float(sums["gradient"] @ step) / sums["outside"][1]
-                change -= min(fall, 0.1)
+                change -= min(max(fall, -1.0), 0.1)
             if following:
                 self._follow(Fit(self.follower, fit.scale), following, change)  # type: ignore[arg-type]
             before = fit.theta

@@ -94,7 +94,7 @@ def _fitted(data: Observations, likelihood: CensoredLikelihood, tally: Floats) -
     if sum(kinds) in (kinds[0], kinds[2]):
         raise DataError(f"{name} is censored on the same side on every fitted row, so it has no estimate.")
     likelihood, start = _standardised(data, likelihood)
-    near = Maximiser(data, likelihood).on_sample(start)
+    near, widest = Maximiser(data, likelihood).on_sample(start), math.log(1e12 * likelihood.unit)
     if likelihood.distribution.has_scale:
         shrunk = math.exp(near[-1])
         likelihood = replace(likelihood, unit=likelihood.unit * shrunk)
@@ -110,7 +110,9 @@ def _fitted(data: Observations, likelihood: CensoredLikelihood, tally: Floats) -
     theta = found.theta * units
     theta[0] += likelihood.centre
     theta[size:] += math.log(likelihood.unit)
-    if len(theta) > size and theta[-1] < np.log(1e-12 * np.abs(theta[:size] * _spreads(data)).sum() + 1e-300):
+    narrowest = np.log(1e-12 * np.abs(theta[:size] * _spreads(data)).sum() + 1e-300)
+    # A scale that shrinks to nothing has no information left, and the last step may throw it anywhere.
+    if len(theta) > size and not narrowest <= theta[-1] <= widest:
         raise ModelError(f"the terms fit {name} exactly, so its scale has no estimate.")
     return {
         "solution": solution,
