@@ -5,6 +5,7 @@ A few seeded inputs are tried, or with FUZZ_SECONDS set, fresh ones for that lon
 
 import contextlib
 import os
+import re
 import signal
 import time
 import traceback
@@ -20,16 +21,18 @@ import bigreg as br
 resource = pytest.importorskip("resource")
 SECONDS = float(os.environ.get("FUZZ_SECONDS", 0))
 HANG_SECONDS = 10
-HUGE_BYTES = 2**28
+HUGE_BYTES = 2**31
+"""A short formula may rightly ask for thousands of columns, whose matrices take a part of this."""
 
 
 class Hang(BaseException):
     """No handler in the package catches it."""
 
 
-def fuzz(inputs, attempt, seeded):
-    """Call `attempt` on inputs from a strategy, and fail with the shortest input for each kind of fault."""
-    tally, faults, start, busy = Counter(), {}, time.monotonic(), time.process_time()
+def fuzz(make, attempt, seeded):
+    """Call `attempt` on inputs from `make(rng)`, and fail with the shortest input for each kind of fault."""
+    tally, seen, faults = Counter(), set(), {}
+    start, busy = time.monotonic(), time.process_time()
 
     @settings(
         max_examples=300 if SECONDS else seeded,
@@ -39,10 +42,15 @@ def fuzz(inputs, attempt, seeded):
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    @given(inputs)
-    def search(case):
+    # Given the parts of an input to draw, Hypothesis spends most of its time on near copies of a few.
+    @given(st.randoms(use_true_random=True))
+    def search(rng):
         if SECONDS and time.monotonic() - start > SECONDS:
             return
+        case = make(rng)
+        if (mark := hash(repr(case))) in seen:
+            return
+        seen.add(mark)
         try:
             with _watched():
                 attempt(case)
@@ -53,7 +61,7 @@ def fuzz(inputs, attempt, seeded):
             raise
         except BaseException as error:  # A panic in Polars is no Exception.
             tally["faults"] += 1
-            kind, shown = _kind(error), f"{case!r}\n    {str(error)[:200]}"
+            kind, shown = _kind(error), f"{case!a}\n    {error!a:.200}"
             if kind not in faults:
                 print(f"{kind}\n    {shown}", flush=True)
             faults[kind] = min(faults.get(kind, shown), shown, key=len)
@@ -67,19 +75,27 @@ def fuzz(inputs, attempt, seeded):
     assert tally["results"], "every input was refused"
 
 
-@st.composite
-def spoilt(draw, texts, pieces):
-    """A text, into which up to three pieces are put, each perhaps in place of some characters."""
-    text = draw(texts)
-    for _ in range(draw(st.sampled_from([0, 0, 0, 1, 1, 3]))):
-        at, lost = draw(st.integers(0, len(text))), draw(st.integers(0, 2))
-        text = text[:at] + draw(st.sampled_from(["", *pieces]) | st.characters()) + text[at + lost :]
+def expanded(text, grammar, rng, depth=4):
+    """Put one of a name's texts in place of each {name}. Deep down it is the first, to end the nesting."""
+
+    def chosen(match):
+        texts = grammar[match[1]]
+        own = texts[0] if depth <= 0 and "{" in texts[0] else rng.choice(texts)
+        return expanded(own, grammar, rng, depth - 1)
+
+    return re.sub(r"\{(\w+)\}", chosen, text)
+
+
+def spoilt(text, pieces, rng):
+    """The text, into which up to three pieces are put, each perhaps in place of some characters."""
+    for _ in range(rng.choice([0, 0, 0, 0, 1, 1, 3])):
+        at, other = rng.randint(0, len(text)), chr(rng.randrange(rng.choice([0x80, 0x3000, 0x110000])))
+        text = (
+            text[:at]
+            + rng.choices(["", other, rng.choice(pieces)], [1, 1, 4])[0]
+            + text[at + rng.randint(0, 2) :]
+        )
     return text
-
-
-def filled(templates, *parts):
-    """One of the templates, with a text from each strategy in its braces."""
-    return st.builds(str.format, st.sampled_from(templates), *parts)
 
 
 @contextlib.contextmanager

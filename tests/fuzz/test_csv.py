@@ -3,8 +3,6 @@
 import contextlib
 from unittest import mock
 
-from hypothesis import strategies as st
-
 import bigreg as br
 from bigreg.sources.csv import decoding, table
 from tests.fuzz.driver import fuzz, spoilt
@@ -44,30 +42,24 @@ OPTIONS = [{}] * 20 + [
 ]
 
 
-@st.composite
-def tables(draw):
+def text_of(rng):
     """Columns that mostly keep to a value or two each, as real ones do."""
-    separator, ending = draw(st.sampled_from(",,;\t| ")), draw(st.sampled_from(["\n", "\n", "\r\n", "\r"]))
-    names, rng = (
-        draw(st.lists(st.sampled_from(NAMES), min_size=1, max_size=4)),
-        draw(st.randoms(use_true_random=True)),
-    )
-    usual = [rng.choices(VALUES, k=rng.randint(1, 2)) for _ in names]
-    odd = draw(st.sampled_from([0, 0.03, 0.2]))
+    separator, ending = rng.choice(",,;\t| "), rng.choice(["\n", "\n", "\r\n", "\r"])
+    names = rng.choices(NAMES, k=rng.randint(1, 4)) if rng.random() < 0.4 else "yxz"[: rng.randint(1, 3)]
+    usual, odd = [rng.choices(VALUES, k=rng.randint(1, 2)) for _ in names], rng.choice([0, 0.03, 0.2])
     rows = [
         [rng.choice(VALUES + MARKS if rng.random() < odd else own) for own in usual]
         for _ in range(rng.choice([0, 1, 2, 3, 8, 40]))
     ]
-    return ending.join(map(separator.join, [names, *rows])) + draw(st.sampled_from([ending, ""]))
+    return ending.join(map(separator.join, [names, *rows])) + rng.choice([ending, ""])
 
 
-@st.composite
-def files(draw):
-    content = draw(spoilt(tables(), MARKS + VALUES)).encode(draw(st.sampled_from(ENCODINGS)), "replace")
-    if draw(st.integers(0, 9)) == 9:
-        at = draw(st.integers(0, len(content)))
-        content = content[:at] + draw(st.binary(max_size=4)) + content[at + 1 :]
-    return content
+def make(rng):
+    content = spoilt(text_of(rng), MARKS + VALUES, rng).encode(rng.choice(ENCODINGS), "replace")
+    if rng.random() < 0.1:
+        at = rng.randint(0, len(content))
+        content = content[:at] + rng.randbytes(rng.randint(0, 4)) + content[at + 1 :]
+    return content, rng.choice(OPTIONS), rng.choice([table.BLOCK_BYTES, 64, 200])
 
 
 def test_any_file_is_read_or_refused(tmp_path):
@@ -84,5 +76,4 @@ def test_any_file_is_read_or_refused(tmp_path):
                 read_whole(br.csv(path, **options))
             read(br.csv(path, **options))
 
-    blocks = st.sampled_from([table.BLOCK_BYTES, 64, 200])
-    fuzz(st.tuples(files(), st.sampled_from(OPTIONS), blocks), attempt, seeded=30)
+    fuzz(make, attempt, seeded=40)

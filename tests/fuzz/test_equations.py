@@ -2,10 +2,9 @@
 
 import polars as pl
 import pytest
-from hypothesis import strategies as st
 
 import bigreg as br
-from tests.fuzz.driver import filled, fuzz, spoilt
+from tests.fuzz.driver import expanded, fuzz, spoilt
 from tests.support import sample
 
 DATA = sample(40).with_columns(
@@ -15,28 +14,27 @@ NAMES = ["Intercept", "a", "b", "g[q]", "g[r]"] * 9 + ["g[p]", "twice", "`a - b`
 NUMBERS = ["1", "0", "2.", ".5", "1e16", "1e-16", "1e50", "1e-50", "1e99", "1e-99"]
 PIECES = [*"+-*/()[],=` \n^:e.", "==", "``", "(" * 60, "9" * 5000, "e999", "e-99999999999", *NAMES, *NUMBERS]
 
-numbers = st.sampled_from(NUMBERS)
-sums = st.recursive(
-    st.sampled_from(NAMES),
-    lambda inner: filled(
-        ["{0} + {1}", "{0}-({1})", "{2} * {0}", "({0}) / {2}", "-({0})*{2} + {1}", "{0} + {2}"],
-        inner,
-        inner,
-        numbers,
-    ),
-    max_leaves=5,
-)
-equations = st.lists(
-    filled(
-        ["{0}", "{0} = {1}", "{0} = {2}", "{2} * ({0}) = {3}", "{0} = {2} * ({1})", "{0} = {1} = {2}"],
-        sums,
-        sums,
-        numbers,
-        numbers,
-    ),
-    min_size=1,
-    max_size=4,
-)
+GRAMMAR = {
+    "name": NAMES,
+    "number": NUMBERS,
+    "sum": [
+        *["{name}"] * 6,
+        "{sum} + {sum}",
+        "{sum}-({sum})",
+        "{number} * {name}",
+        "({sum}) / {number}",
+        "-({sum})*{number}",
+        "{sum} + {number}",
+    ],
+    "equation": [
+        "{sum}",
+        "{sum} = {sum}",
+        "{number} * ({sum}) = {number}",
+        "{sum} = {number} * ({sum})",
+        "{sum} = {sum} = {number}",
+    ],
+    "equations": ["{equation}", "{equation}, {equations}"],
+}
 
 
 @pytest.mark.filterwarnings("ignore::bigreg.BigregWarning")
@@ -66,9 +64,12 @@ def test_any_equation_is_answered_or_refused():
             str(answer)
             answer.test("a = b")
 
-    names, lists = st.sampled_from([*fits, "manova"]), spoilt(equations.map(", ".join), PIECES)
-    cases = st.tuples(names, st.sampled_from(["test", "restrict"]), lists)
-    fuzz(cases | st.tuples(names, st.just("estimate"), spoilt(sums, PIECES)), attempt, seeded=80)
+    def make(rng):
+        method = rng.choice(["test", "estimate", "restrict"])
+        text = expanded("{sum}" if method == "estimate" else "{equations}", GRAMMAR, rng)
+        return rng.choice([*fits, "manova"]), method, spoilt(text, PIECES, rng)
+
+    fuzz(make, attempt, seeded=150)
 
 
 @pytest.mark.parametrize("text", ["1e-99 * a = 1e99", "1e-99 * a = 1e99 * b, 1e-99 * b = 1e99"])

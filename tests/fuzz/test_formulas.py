@@ -4,11 +4,10 @@ from datetime import date, timedelta
 
 import polars as pl
 import pytest
-from hypothesis import strategies as st
 
 import bigreg as br
 from bigreg.formula.arithmetic import TRANSFORMS
-from tests.fuzz.driver import filled, fuzz, spoilt
+from tests.fuzz.driver import expanded, fuzz, spoilt
 from tests.support import sample
 
 row = pl.int_range(pl.len())
@@ -22,8 +21,6 @@ DATA = sample(30).with_columns(
     **{"a b": row},
 )
 NUMBERS = ["0", "1", "2", "3", "4", "5", "0.5", "-1", "20", "100", "1e-99", "1e99", "1e308", "5e-324", "pi"]
-FUNCTIONS = [*TRANSFORMS, "I"]
-OPERATORS = [*"+-*/^" * 3, "==", "!=", "<", ">=", "&", "|"]
 PIECES = [
     *[*"+-*/:^~(),=<>&|![]`'\". \n01", "||", "**", "(" * 60, "9" * 5000, " + 0", " - 1", " | g", " ~ a"],
     *[
@@ -43,99 +40,100 @@ PIECES = [
     ],
 ]
 
-numbers = st.sampled_from(NUMBERS)
-columns = st.sampled_from([*"abc" * 3, "t", "d", "cw", "y", "flag", "gap", "one", "`a b`", "g", "day"])
-factors = st.sampled_from([*"gh" * 3, "cw", "d", "flag", "one", "gap", "day", "`a b`", "C(cw)", "cut(a, 3)"])
-
-
-def arithmetic_of(names):
-    return st.recursive(
-        names,
-        lambda inner: filled(
-            ["{0} {2} {1}", "({0}) {2} {4}", "{4} {2} ({0})", "{3}({0})", "-{0}", "(!{0})"],
-            *(inner, inner, st.sampled_from(OPERATORS), st.sampled_from(FUNCTIONS), numbers),
-        ),
-        max_leaves=4,
-    )
-
-
-arithmetic = arithmetic_of(columns)
-calls = filled(
-    [
-        *["I({0})", "log({0})", "scale({0})", "C({0})", "C({0}, ref={1})", "C(g, ref='q')", "I(g == 'q')"],
-        *["ns({0}, 3)", "bs({0}, df={1})", "ns({0}, knots=c({1}, {2}))", "bs({0}, knots=[{1}, {2}, 3])"],
-        *["poly({0}, 2)", "poly({0}, {1})", "poly({0}, {1}, raw=True)", "month(day)", "hour({0})"],
-        *["cut({0}, {1})", "cut({0}, c(-Inf, {1}, {2}))", "offset({0})"],
+GRAMMAR = {
+    "number": NUMBERS,
+    "size": [*"01233444555", "20"],
+    "column": [*"abc" * 4, "rw", "d", "cw", "y", "flag", "gap", "one", "`a b`"],
+    "factor": [*"gh" * 4, "cw", "d", "flag", "one", "gap", "day", "`a b`", "C(cw)", "cut(a, 3)"],
+    "operator": [*"+-*/^" * 3, "==", "!=", "<", ">=", "&", "|"],
+    "function": ["I", *TRANSFORMS, *["log", "exp", "abs", "scale"] * 2],
+    "sum": [
+        *["{column}"] * 6,
+        *["({sum} {operator} {sum})", "({sum} {operator} {number})", "({number} {operator} {sum})"],
+        *["{sum} * {number}", "{function}({sum})", "{function}({sum})", "-{sum}", "(!{sum})"],
     ],
-    *(arithmetic, numbers, numbers),
-)
-terms = st.recursive(
-    st.one_of(columns, factors, calls),
-    lambda inner: filled(
-        [*["{} + {}"] * 5, "{}:{}", "{} * {}", "{} / ({})", "{} - {}", "({} + {})^2", "0 + {}", "1"],
-        inner,
-        inner,
-    ),
-    max_leaves=3,
-)
-amounts = st.sampled_from(["t", "t", "cw"]) | filled(["t", "I({})"], arithmetic)
-events = st.just("d") | filled(["d", "flag", "{}"], arithmetic)
-
-
-def formulas(*templates):
-    """{0} stands for a response, {1} and {2} terms, {3} and {4} factors, {5} an event, {6} arithmetic."""
-    parts = {"0": amounts, "1": terms, "2": terms, "3": factors, "4": factors, "5": events, "6": arithmetic}
-
-    def of(template):
-        needed = (part if f"{{{at}}}" in template else st.none() for at, part in parts.items())
-        return st.builds(template.format, *needed)
-
-    return st.one_of(*map(of, templates))
-
-
-plain = formulas("{0} ~ {1}", "{0} ~ a + {1}", "{0} ~ . - day - {1}")
-levels = formulas("{3} ~ {1}")
+    "term": [
+        *["{column}", "{factor}"] * 5,
+        *["I({sum})", "{function}({sum})", "C({sum})", "C(cw, ref={number})", "C(g, ref='q')", "I(g == 'q')"],
+        *["ns({sum}, {size})", "bs({sum}, df={size})", "ns({sum}, knots=c({number}, {number}))"],
+        *["bs({sum}, knots=[{number}], Boundary.knots=c(-9, 1e9))", "month(day)", "offset({sum})"],
+        *[
+            "poly({sum}, {size})",
+            "poly({sum}, {size}, raw=True)",
+            "cut({sum}, {size})",
+            "cut({sum}, c(-Inf, {number}, Inf))",
+        ],
+    ],
+    "terms": [
+        *["{term}"] * 6,
+        *["{terms} + {term}"] * 3,
+        *["{term}:{term}", "{term} * {term}", "{term} / ({terms})", "{terms} - {term}", "({terms} + b)^2"],
+        *["0 + {terms}", "1", "0", "(. - day - y)"],
+    ],
+    "y": [*["t"] * 5, "cw", "one", "I({sum})", "abs({sum})"],
+    "event": [*["d"] * 3, "flag", "one", "({sum}) > {number}", "{sum}"],
+    "curve": ["{sum}", "q", "p", "{function}({curve})", "({curve} {operator} {curve})"],
+}
+PLAIN = ["{y} ~ {terms}"]
 VERBS = [
-    ("fit", {}, plain),
-    ("manova", {}, formulas("{0} + b ~ {1}")),
-    ("glm", {"family": "binomial"}, formulas("I({5}) ~ {1}", "cbind({5}, cw) ~ {1}", "cbind(cw, {6}) ~ {1}")),
-    ("glm", {"family": "poisson"}, formulas("cw ~ {1} + offset({6})", "{0} ~ {1}")),
-    ("glm", {"family": "gamma"}, plain),
-    ("glm", {"family": "multinomial"}, levels),
-    ("glm", {"family": "ordinal"}, levels),
-    ("quantile", {}, plain),
-    ("robust", {}, plain),
-    ("gam", {}, formulas("{0} ~ s({6}, k=5) + {1}", "{0} ~ s({6})", "{0} ~ s(a, k=4, by={3}) + s(b, k=4)")),
+    ("fit", {}, PLAIN),
+    ("manova", {}, ["{y} + b ~ {terms}"]),
+    (
+        "glm",
+        {"family": "binomial"},
+        ["I({event}) ~ {terms}", "cbind({event}, {y}) ~ {terms}", "{factor} ~ a"],
+    ),
+    ("glm", {"family": "poisson"}, ["cw ~ {terms} + offset({sum})", *PLAIN]),
+    ("glm", {"family": "gamma"}, PLAIN),
+    ("glm", {"family": "multinomial"}, ["{factor} ~ {terms}"]),
+    ("glm", {"family": "ordinal"}, ["cw ~ {terms}", "{factor} ~ {terms}"]),
+    ("quantile", {}, PLAIN),
+    ("robust", {}, PLAIN),
+    ("gam", {}, ["{y} ~ s({sum}, k=5) + {terms}", "{y} ~ s({sum})", "{y} ~ s(a, k={size}, by={factor})"]),
     (
         "mixed",
         {},
-        formulas("{0} ~ {1} + (1 | {3})", "{0} ~ a + ({1} | {3})", "t ~ ({1} || {3}/{4}) + (1 | h)"),
+        [
+            "{y} ~ {terms} + (1 | {factor})",
+            "{y} ~ a + ({terms} | {factor})",
+            "{y} ~ ({term} || {factor}/{factor}) + (1 | {term})",
+        ],
     ),
-    ("panel", {}, formulas("{0} ~ {1} | {3}", "{0} ~ {1} | {3} + {4}", "{0} ~ a | {3}:{4}", "t ~ a | {1}")),
-    ("iv", {}, formulas("{0} ~ {1} | a ~ rw", "{0} ~ 1 | {1} ~ {2} + rw", "{0} ~ c | {3} | a ~ {1}")),
+    ("panel", {}, ["{y} ~ {terms} | {factor}", "{y} ~ {terms} | {factor} + {factor}", "{y} ~ a | {terms}"]),
+    (
+        "iv",
+        {},
+        ["{y} ~ {terms} | a ~ rw", "{y} ~ 1 | {term} ~ {terms} + rw", "{y} ~ c | {factor} | a ~ {terms}"],
+    ),
     (
         "cox",
         {},
-        formulas("Surv({0}, {5}) ~ {1}", "Surv(t, d) ~ {1} + strata({6})", "Surv({6}, t + 9, d) ~ {1}"),
+        [
+            "Surv({y}, {event}) ~ {terms}",
+            "Surv(t, d) ~ {terms} + strata({factor}, {sum})",
+            "Surv({sum}, t + 9, d) ~ {terms}",
+        ],
     ),
     (
         "censored",
         {},
-        formulas(
-            "Surv({0}, {5}) ~ {1}",
-            "Surv({6}, d, type='left') ~ {1}",
-            "Surv({6}, t + 9, type='interval2') ~ {1}",
-        ),
+        [
+            "Surv({y}, {event}) ~ {terms}",
+            "Surv({y}, d, type='left') ~ {terms}",
+            "Surv(abs({sum}), t + 9, type='interval2') ~ {terms}",
+        ],
     ),
     (
         "nonlinear",
         {"start": {"p": 1, "q": 0.5}, "max_iterations": 50},
-        filled(
-            ["t ~ p * ({}) + q", "t ~ p * exp(q * ({}))", "t ~ (p + {})^q"],
-            arithmetic_of(columns | st.just("q")),
-        ),
+        ["{y} ~ p * {curve} + q", "{y} ~ p * exp(q * {curve})", "{y} ~ (p + {curve})^q"],
     ),
 ]
+
+
+def make(rng):
+    verb, options, formulas = rng.choice(VERBS)
+    return verb, options, spoilt(expanded(rng.choice(formulas), GRAMMAR, rng), PIECES, rng)
 
 
 def test_any_formula_is_fitted_or_refused(tmp_path):
@@ -152,8 +150,7 @@ def test_any_formula_is_fitted_or_refused(tmp_path):
             except br.BigregError as error:
                 raise AssertionError("a sound file was refused") from error
 
-    cases = [st.tuples(st.just(verb), st.just(own), spoilt(texts, PIECES)) for verb, own, texts in VERBS]
-    fuzz(st.one_of(cases), attempt, seeded=25)
+    fuzz(make, attempt, seeded=30)
 
 
 @pytest.mark.parametrize("function", ["center", "scale"])
@@ -165,3 +162,31 @@ def test_a_parameter_inside_a_function_that_learns_is_refused(function):
 def test_a_byte_that_could_not_be_decoded_is_refused():
     with pytest.raises(br.FormulaError, match="not a character"):
         br.fit(DATA, "y ~ I(g == '\udce9')")
+
+
+@pytest.mark.parametrize("verb", [br.fit, br.quantile])
+def test_a_number_too_small_to_square_is_refused_in_an_interaction_too(verb):
+    with pytest.raises(br.DataError, match="Rescale it"):
+        verb(DATA, "y ~ I(b * 1e-200):h")
+    small, usual = (br.fit(DATA, f"y ~ I(b * {unit}):h").coefficients["t"] for unit in (1e-120, 1))
+    assert small.to_list() == pytest.approx(usual.to_list())
+
+
+def test_a_scale_that_collapses_among_separated_rows_is_refused():
+    with pytest.raises(br.ModelError, match="scale has no estimate"):
+        br.censored(DATA, "Surv(t, d) ~ g / (. - day - y)")
+
+
+def test_an_infinite_step_ends_the_climb():
+    with pytest.raises(br.ModelError, match="did not converge"):
+        br.censored(DATA, "Surv(one, one) ~ 1")
+
+
+@pytest.mark.filterwarnings("ignore::bigreg.BigregWarning")
+def test_a_robust_scale_does_not_overflow_where_there_is_a_coefficient_for_each_row():
+    # Rounding decides whether it finds the exact fit, so either answer is right.
+    try:
+        outcome = str(br.robust(DATA, "t ~ c * ns(b, 20)"))
+    except br.ModelError as error:
+        outcome = str(error)
+    assert "did not converge" in outcome or "No residual degrees of freedom" in outcome

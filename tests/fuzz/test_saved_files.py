@@ -8,7 +8,6 @@ from operator import getitem
 
 import polars as pl
 import pytest
-from hypothesis import strategies as st
 
 import bigreg as br
 from tests.conformance.cases import DATA as SAMPLE
@@ -68,8 +67,7 @@ def test_any_changed_file_is_opened_or_refused(tmp_path):
             case.on(SAMPLE).save(path)
             texts[name] = path.read_text()
 
-    def attempt(case):
-        path.write_bytes(case.content)
+    def attempt(_):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", br.BigregWarning)
             loaded = br.load(path)
@@ -81,29 +79,19 @@ def test_any_changed_file_is_opened_or_refused(tmp_path):
         str(fit)
         fit.predict(ROWS).collect()
 
-    class Changed:
-        def __init__(self, name, rng, checksum):
-            document, done = changed(texts[name], rng)
-            if checksum == "recomputed":
-                document = sealed(document)
-            elif checksum == "envelope":
-                document[rng.choice(list(document))] = rng.choice(VALUES)
-            self.content, self.told = json.dumps(document).encode(), f"{name}, {checksum}, {done}"
-            if checksum == "bytes":
-                at = rng.randrange(len(self.content))
-                self.content = (
-                    self.content[:at] + rng.randbytes(1) + self.content[at + rng.choice([1, 10**6]) :]
-                )
+    def make(rng):
+        name, how = rng.choice(list(texts)), rng.choice(["sealed"] * 9 + ["stale", "envelope", "bytes"])
+        document, done = changed(texts[name], rng)
+        if how == "envelope":
+            document[rng.choice(list(document))] = rng.choice(VALUES)
+        content = json.dumps(sealed(document) if how == "sealed" else document).encode()
+        if how == "bytes":
+            at = rng.randrange(len(content))
+            content = content[:at] + rng.randbytes(1) + content[at + rng.choice([1, len(content)]) :]
+        path.write_bytes(content)
+        return name, how, done
 
-        def __repr__(self):
-            return self.told
-
-    checksums = st.sampled_from(["recomputed"] * 9 + ["stale", "envelope", "bytes"])
-    fuzz(
-        st.builds(Changed, st.sampled_from(list(texts)), st.randoms(use_true_random=True), checksums),
-        attempt,
-        seeded=100,
-    )
+    fuzz(make, attempt, seeded=100)
 
 
 def rewritten(result, place, value, path):
@@ -128,6 +116,7 @@ def rewritten(result, place, value, path):
         (br.glm, "model.state.theta", {"array": [1e300], "shape": [1], "type": "i"}),
         (br.accumulate, "moments.totals.folds", []),
         (br.accumulate, "moments.totals.folds.0.1.factor.0.0", "nan"),
+        (br.accumulate, "moments.totals.folds.0.1.mean.0", "nan"),
         (br.accumulate, "moments.design.terms.0", []),
         (br.accumulate, "moments.design.terms.1.0.values.0.column", "a"),
     ],
