@@ -9,6 +9,7 @@ import numpy as np
 from bigreg.formula.design import ColumnKey
 from bigreg.moments.block import Block, Layout
 from bigreg.moments.identities import identities
+from bigreg.moments.stiffness import Stiffness
 from bigreg.moments.sums import ColumnStats, Sums, spread
 from bigreg.numerics import factors
 from bigreg.numerics.arrays import Floats
@@ -32,13 +33,22 @@ class CrossProducts(NamedTuple):
         matrix = sums.factor.T @ sums.factor
         return cls(sums.column_keys, sums.stats, matrix, matrix.diagonal())
 
-    def is_safe(self) -> bool:
+    def is_safe(self, stiffness: Stiffness) -> bool:
         """Whether the matrix is well enough conditioned to be factored without losing digits that matter."""
-        return factors.is_safe(self.matrix, self.squares, identities(self.column_keys))
+        matrix = self.matrix + stiffness.of(self.column_keys, self.squares) if stiffness else self.matrix
+        return factors.is_safe(matrix, self.squares, identities(self.column_keys))
 
-    def sums(self) -> Sums:
+    def sums(self, stiffness: Stiffness) -> Sums:
         """The same moments, with the matrix factored."""
-        factor = factors.factor_of(self.matrix, self.squares, identities(self.column_keys), rounding=None)
+        matrix, known = self.matrix, identities(self.column_keys)
+        if stiffness:
+            # Without its penalty a smooth may be singular, which a ridge of the size of rounding mends.
+            ridge = np.diag(self.squares * (stiffness.of(self.column_keys, self.squares).diagonal() > 0))
+            for size in (1e-15, 1e-14, 1e-13, 1e-12):
+                if factors.is_safe(matrix, self.squares, known, least=0):
+                    break
+                matrix = self.matrix + size * ridge
+        factor = factors.factor_of(matrix, self.squares, known, rounding=None)
         return Sums(self.column_keys, self.stats, factor)
 
     def merge(self, other: CrossProducts) -> CrossProducts:
@@ -82,7 +92,7 @@ class Accumulator:
         ours, theirs = self._total, other._total
         if isinstance(ours, CrossProducts) and isinstance(theirs, CrossProducts):
             self._layout.check_width({*ours.column_keys, *theirs.column_keys})
-            if (merged := ours.merge(theirs)).is_safe():
+            if (merged := ours.merge(theirs)).is_safe(self._layout.stiffness):
                 self._total = merged
                 return self
         self._total = self.result() + other.result()
@@ -95,7 +105,7 @@ class Accumulator:
 
     def result(self) -> Sums:
         """The moments of all the rows taken in."""
-        return self._total if isinstance(self._total, Sums) else self._total.sums()
+        return self._total if isinstance(self._total, Sums) else self._total.sums(self._layout.stiffness)
 
     def _with_products(self, block: Block) -> CrossProducts | None:
         """The new total, unless it would not be safe or would save no time."""
@@ -105,11 +115,11 @@ class Accumulator:
                 return None
             total = CrossProducts.of(total)
             # Once the rows far outnumber the columns, one more block will seldom mend the conditioning.
-            if total.stats.rows > 20 * len(total.column_keys) and not total.is_safe():
+            if total.stats.rows > 20 * len(total.column_keys) and not total.is_safe(self._layout.stiffness):
                 return None
         width = len(block.dense)
         near = total.column_keys[:width] == block.column_keys[:width] and total.stats.rows >= block.size / 4
         shift = block.shift_near(total.stats.mean if near else block.own_centre())
         own = CrossProducts(block.column_keys, *block.by_products(shift))
         merged = total.merge(own) if total.stats.rows else own
-        return merged if merged.is_safe() else None
+        return merged if merged.is_safe(self._layout.stiffness) else None

@@ -13,6 +13,7 @@ from bigreg.design.rows import Table
 from bigreg.design.values import combine
 from bigreg.errors import ModelError, printable, quoted
 from bigreg.formula.design import MAX_COLUMNS, ColumnKey, ColumnSet, Design, too_many_columns
+from bigreg.moments.stiffness import Stiffness
 from bigreg.moments.sums import ColumnStats
 from bigreg.numerics.arrays import Floats
 from bigreg.numerics.double_double import two_sum
@@ -134,7 +135,7 @@ class Layout:
     """Lays out a design's products and levels as columns."""
 
     def __init__(self, design: Design) -> None:
-        self._design = design
+        self._design, self.stiffness = design, Stiffness(design)
         column_sets = set(design.column_sets)
         self.dense = tuple(ColumnKey(key) for key in design.products if ColumnSet(key) in column_sets)
         self._column_sets = [column_set for column_set in design.column_sets if column_set.categoricals]

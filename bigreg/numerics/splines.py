@@ -81,6 +81,24 @@ class Spline:
         return values
 
 
+class _EvenSpline(Spline):
+    """On equally spaced knots, each row has the same four cubics, in the columns of its own interval."""
+
+    def at(self, x: Floats) -> Floats:
+        (low, high), count = self.breaks[[0, -1]], len(self.breaks) - 1
+        if not (len(x) and low <= x.min() and x.max() <= high):
+            return super().at(x)
+        reach = (x - low) * (count / (high - low))
+        interval = np.minimum(reach.astype(np.intp), count - 1)
+        up = reach - interval
+        values, places = np.zeros((count + 3, len(x))), interval * len(x) + np.arange(len(x))
+        for t, outer, inner in ((1 - up, 0, 2), (up, 3, 1)):
+            square = t * t
+            values.reshape(-1)[places + outer * len(x)] = square * t / 6
+            values.reshape(-1)[places + inner * len(x)] = 2 / 3 + square * (t / 2 - 1)
+        return values[1:]
+
+
 def b_splines(knots: Sequence[float]) -> Spline:
     """The cubic B-splines on sorted knots, of which the first and last three lie at or beyond the range.
 
@@ -124,4 +142,4 @@ def even_splines(knots: Sequence[float]) -> Spline:
     """The B-splines on equally spaced knots, but for the first. They are lines beyond the outer knots."""
     beyond = (knots[-1] - knots[0]) / (len(knots) - 1) * np.arange(1, 4)
     every = b_splines([*(knots[0] - beyond[::-1]), *knots, *(knots[-1] + beyond)])
-    return Spline(every.breaks, every.pieces[:, :, 1:]).straightened()
+    return _EvenSpline(every.breaks, Spline(every.breaks, every.pieces[:, :, 1:]).straightened().pieces)

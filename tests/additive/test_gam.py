@@ -99,6 +99,17 @@ def test_a_gaussian_model_needs_no_pass_for_its_smoothness(small_sample):
     assert iterated.stats.aic == pytest.approx(fit.stats.aic)
 
 
+@pytest.mark.parametrize("formula", ["y ~ s(far) + z", "y ~ s(far, k=8, by=g) + s(z)"])
+def test_thin_tails_need_no_qr_and_lose_no_digits(monkeypatch, formula):
+    rows = curves(5000).with_columns(far=(pl.col("x") / (1 - pl.col("x"))).log(), y="gaussian")
+    with monkeypatch.context() as patch:
+        patch.setattr("bigreg.moments.accumulator.SMALL_WORK", np.inf)
+        expected = br.gam(Batched(rows, 1000), formula)
+    monkeypatch.delattr("bigreg.moments.block.Block.by_reflections")
+    fit = br.gam(Batched(rows, 1000), formula)
+    assert_same(fit.predict(rows).collect(), expected.predict(rows).collect(), 1e-7, 1e-8)
+
+
 def test_a_straight_smooth_has_the_test_of_a_slope():
     noise = br.fit(DATA, "gaussian ~ bs(z, 19)").augment().collect()["resid"]
     rows = DATA.with_columns(y=noise + pl.col("z") / 3)

@@ -18,6 +18,7 @@ from bigreg.formula.parser import Parser, TermSum
 from bigreg.formula.tokens import Token
 from bigreg.models.least_squares.problem import Problem
 from bigreg.models.least_squares.solution import Solution, solve
+from bigreg.moments.stiffness import second_differences
 from bigreg.moments.sums import Sums
 from bigreg.numerics.arrays import Floats
 
@@ -73,7 +74,7 @@ class Smooth(NamedTuple):
     @property
     def differences(self) -> Floats:
         """The second differences of its coefficients, whose sum of squares is penalised."""
-        return np.diff(np.eye(len(self.columns) + 1), 2, axis=0)[:, 1:]
+        return second_differences(len(self.columns))
 
     def kept(self, solution: Solution) -> tuple[list[int], list[int]]:
         """Which of its columns have an estimate, and where those stand in θ."""

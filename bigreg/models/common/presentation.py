@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigreg.errors import ModelError, listed, quoted
-from bigreg.formula.design import INTERCEPT, Term
+from bigreg.formula.design import Term
 from bigreg.formula.nodes import is_condition
 from bigreg.models.common.fitted import Fitted
 from bigreg.passes.rules import columns_read
@@ -129,9 +129,8 @@ class Presentation(Generic[F]):
                 change, step = self.change_in(solution.problem.names.index(names[j]))
                 sizes = (step * figures[name][j] for name in ("estimate", "conf_low", "conf_high"))
                 lead = f"{change[0].upper()}{change[1:]} goes with {self.describe(*sizes)}."
-                clear.append(
-                    Finding(lead, f"The other predictors are held fixed; {p_is(figures['p_value'][j])}.")
-                )
+                held = "The other predictors are held fixed; " * (len(solution.terms) > 1)
+                clear.append(Finding(lead, f"{held}{p_is(figures['p_value'][j])}."))
         yield from clear[:MOST_DESCRIBED]
         if more := len(clear[MOST_DESCRIBED:]):
             yield Finding(f"{more:,} more effects are clear.", "They are in the table of coefficients.")
@@ -235,9 +234,12 @@ class Presentation(Generic[F]):
     def _draw_coefficients(self, axes: Axes) -> None:
         estimates = self.model.estimates
         figures = estimates.figures(self.model.confidence)
-        intercepts = {j for j, name in enumerate(estimates.names) if name.rpartition(":")[2] == INTERCEPT}
+        # Intercepts, thresholds and scales are no effects. A multinomial's names start with the outcome.
+        slopes = self.model.solution.names[self.model.solution.intercept :]
+        own, ends = set(slopes), tuple(f":{name}" for name in slopes)
+        is_slope = np.array([name in own or name.endswith(ends) for name in estimates.names], np.bool_)
         order = np.argsort(-np.abs(np.nan_to_num(figures["t"])), kind="stable")
-        order = order[[np.isfinite(figures["t"][j]) and j not in intercepts for j in order]]
+        order = order[(is_slope & np.isfinite(figures["t"]))[order]]
         canvas.entitle(axes, "Strength of evidence", "Estimate over its standard error")
         if not len(shown := order[:MOST_DRAWN]):
             canvas.explain(axes, "No coefficient has a test.")
