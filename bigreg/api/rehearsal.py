@@ -23,16 +23,16 @@ def rehearse(opened: Any, moments: Accumulation) -> None:
     design = moments.design
     variables = [*design.variables, *design.keys.values(), *moments.rules.variables]
     nodes = [node for variable in variables if variable for node in variable.nodes]
+    row = pl.DataFrame({name: [None] for name in columns_of(*nodes)})
     for node in nodes:
         evaluate(node, lambda _: np.ones(1))
     # Sound moments may have no rows, and a sound fit may be unable to predict.
     with suppress(BigregError):
         if isinstance(opened, Moments):
-            repr(opened), moments.notes, moments.described(design)
+            repr(opened), moments.notes, moments.counts.incomplete, moments.described(design)
             return
         str(opened.summary())
         model = opened._model  # noqa: SLF001
-        row = pl.DataFrame({name: [None] for name in columns_of(*nodes)})
         scored = Rescan.for_prediction(model, row, None).scan().read(row, 0)
         for output in model.predictor.outputs(model.predictor.predictions).values():
             scored.column(output)

@@ -33,7 +33,7 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.information.sum()))
+        return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.information))
 
 
 class NotConverged(ModelError):

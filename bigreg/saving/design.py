@@ -73,6 +73,8 @@ def dump_variable(variable: Variable) -> dict[str, Any]:
 
 def read_variable(data: dict[str, Any]) -> Variable:
     """The variable that `dump_variable` wrote."""
+    if not data["values"]:
+        raise ValueError("a variable has no value")
     return Variable(data["name"], tuple(map(read_node, data["values"])), data["categorical"])
 
 
@@ -101,8 +103,8 @@ def dump_design(design: Design) -> dict[str, Any]:
 def read_design(data: dict[str, Any]) -> Design:
     """The design that `dump_design` wrote."""
     terms = tuple(Term(tuple(map(read_variable, variables))) for variables in data["terms"])
-    if not all(term.variables for term in terms) or len(set(terms)) < len(terms):
-        raise ValueError("a term is empty or repeated")
+    if not all(0 < len(t.variables) == len(t.identity) for t in terms) or len(set(terms)) < len(terms):
+        raise ValueError("a term is empty, or a term or a variable within one is repeated")
     return Design(
         responses=tuple(map(read_variable, data["responses"])),
         terms=terms,

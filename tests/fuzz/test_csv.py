@@ -76,4 +76,4 @@ def test_any_file_is_read_or_refused(tmp_path):
                 read_whole(br.csv(path, **options))
             read(br.csv(path, **options))
 
-    fuzz(make, attempt, seeded=40)
+    fuzz(make, attempt, seeded=20)

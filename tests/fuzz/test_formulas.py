@@ -1,12 +1,15 @@
 """Whatever formula a verb is given, it is fitted or refused."""
 
+import warnings
 from datetime import date, timedelta
 
+import numpy as np
 import polars as pl
 import pytest
 
 import bigreg as br
 from bigreg.formula.arithmetic import TRANSFORMS
+from bigreg.numerics.newton import Point
 from tests.fuzz.driver import expanded, fuzz, spoilt
 from tests.support import sample
 
@@ -145,6 +148,7 @@ def test_any_formula_is_fitted_or_refused(tmp_path):
             fit.predict(DATA).collect()
         if hasattr(fit, "save"):
             fit.save(tmp_path / "fit.json")
+            warnings.filterwarnings("error", ".*too extreme")
             try:
                 br.load(tmp_path / "fit.json")
             except br.BigregError as error:
@@ -190,3 +194,12 @@ def test_a_robust_scale_does_not_overflow_where_there_is_a_coefficient_for_each_
     except br.ModelError as error:
         outcome = str(error)
     assert "did not converge" in outcome or "No residual degrees of freedom" in outcome
+
+
+def test_the_unit_of_a_plain_term_does_not_change_a_smooth():
+    small, usual = (br.gam(DATA, f"y ~ s(b, k=5) + I(c * {unit})").predict(DATA) for unit in (1e-99, 1))
+    assert small.collect()["pred"].to_list() == pytest.approx(usual.collect()["pred"].to_list())
+
+
+def test_a_point_with_infinities_of_both_signs_is_not_finite():
+    assert not Point(0.0, np.array([np.inf, -np.inf]), np.eye(2)).is_finite

@@ -115,9 +115,21 @@ def rewritten(result, place, value, path):
         (br.glm, "model.state.root.shape", [-1]),
         (br.glm, "model.state.theta", {"array": [1e300], "shape": [1], "type": "i"}),
         (br.accumulate, "moments.totals.folds", []),
+        (br.accumulate, "moments.totals.counts.read", {}),
+        (br.accumulate, "moments.rules.reg_weight", {"name": "w", "categorical": False, "values": []}),
+        (
+            br.accumulate,
+            "moments.rules.folds",
+            {"name": "w", "categorical": True, "values": [{"column": {}}]},
+        ),
         (br.accumulate, "moments.totals.folds.0.1.factor.0.0", "nan"),
         (br.accumulate, "moments.totals.folds.0.1.mean.0", "nan"),
         (br.accumulate, "moments.design.terms.0", []),
+        (
+            br.accumulate,
+            "moments.design.terms.0",
+            [{"name": "a", "categorical": False, "values": [{"column": "a"}]}] * 2,
+        ),
         (br.accumulate, "moments.design.terms.1.0.values.0.column", "a"),
     ],
 )

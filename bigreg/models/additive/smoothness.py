@@ -83,7 +83,9 @@ class Penalties:
         gaps = log_weights - usual
         own = np.exp(usual + gaps.clip(-60, 60))[:, None] * self._diagonals
         theta, root, squares = self._solved(working, own.sum(axis=0))
-        inverse, pulls = root @ root.T, own * theta
+        # Only its penalised part counts, and the rest may be too large to square.
+        penalised = root * (self._diagonals.sum(axis=0) > 0)[:, None]
+        inverse, pulls = penalised @ penalised.T, own * theta
         slopes = pulls @ theta
         bends = np.diag(slopes) - 2 * pulls @ inverse @ pulls.T
         if working.cases is not None:
