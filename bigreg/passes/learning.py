@@ -254,7 +254,10 @@ def _state(term: Learnt, name: str, spread: _Spread, inner_knots: Floats) -> tup
         return _knots(name, low, inner_knots, high)
     if term.function == "s":
         margin = (high - low) / 1000
-        return tuple(np.linspace(low - margin, high + margin, term.size - 1).tolist())
+        knots = np.linspace(low - margin, high + margin, term.size - 1)
+        if not (np.diff(knots) > 0).all():
+            raise DataError(f"{quoted(name)} has values too nearly equal to hold its knots. Rescale it.")
+        return tuple(knots.tolist())
     if term.function == "cut":
         margin = (high - low) / 1000
         first = min(low - margin, math.nextafter(low, -math.inf))

@@ -203,3 +203,9 @@ def test_the_unit_of_a_plain_term_does_not_change_a_smooth():
 
 def test_a_point_with_infinities_of_both_signs_is_not_finite():
     assert not Point(0.0, np.array([np.inf, -np.inf]), np.eye(2)).is_finite
+
+
+@pytest.mark.parametrize("x", ["b * 5e-324 * 3", "1 + cw * 2^-52"])
+def test_a_smooth_whose_knots_would_coincide_is_refused(x):
+    with pytest.raises(br.DataError, match="too nearly equal"):
+        br.gam(DATA, f"y ~ s({x})")
