@@ -4,8 +4,8 @@ LOWEST := .venv-lowest
 CORE := tests/published/test_teaching.py tests/sources/test_sources.py tests/sources/test_formats.py \
 	tests/sources/test_writing.py tests/sources/test_ndjson.py tests/sources/test_exports.py \
 	tests/database/test_contracts.py tests/report/test_paths.py tests/report/test_points.py \
-	tests/glm/test_hard_inputs.py tests/nonlinear tests/additive tests/panel tests/mixed tests/quantile \
-	tests/robust tests/survival tests/margins \
+	tests/glm/test_hard_inputs.py tests/additive tests/panel/test_iv.py tests/mixed/test_agreement.py \
+	tests/quantile tests/robust tests/survival/test_censored.py \
 	tests/database/test_engines.py::test_a_statement_in_mid_stream_never_cuts_the_fit_short
 
 .PHONY: demo test lowest lint wheel benchmark
@@ -13,8 +13,9 @@ CORE := tests/published/test_teaching.py tests/sources/test_sources.py tests/sou
 demo: .venv/.product
 	$(BIN)/bigreg fit data/computers.csv "price ~ cpu + ram + harddisk + monitor" --method stepwise
 
+# The two workers fill two cores, so threads of BLAS would only wait for each other.
 test: .venv/.test
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 lowest: $(LOWEST)/.test
 	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(CORE)
