@@ -26,7 +26,7 @@ def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> An
         storage_options: The keys and the endpoint for s3:// paths.
 
     Returns:
-        What was saved. The file holds no rows, so members that read them need `source=`.
+        What was saved. It has no source, so members that read rows need `source=`.
 
     Example:
         >>> import bigreg as br

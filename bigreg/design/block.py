@@ -19,6 +19,8 @@ from bigreg.numerics.kernels import Indicators, add_cross_products, symmetric
 WELL_CONDITIONED = 1e6
 """Up to this sum of variance inflation factors, cross-products keep 10 digits without a change of basis."""
 
+_SHORT_RUN = 6_000
+
 
 class Packing(NamedTuple):
     """Where the columns of X stand in a block that holds codes: the dense ones, then plain 0/1 dummies."""
@@ -124,7 +126,12 @@ class DesignBlock:
     def cross_products(self, roots: Floats | None = None) -> Floats:
         """XᵀWX, given the square roots of the weights."""
         total = np.zeros((self.width, self.width))
-        add_cross_products(total, self.dense if roots is None else self.dense * roots, self.indicators, roots)
+        # The weighted copy of a short run stays in the processor's cache.
+        length = max(self.dense.shape[1], 1) if self.indicators or roots is None else _SHORT_RUN
+        for rows in (slice(start, start + length) for start in range(0, self.dense.shape[1], length)):
+            own = None if roots is None else roots[rows]
+            dense = self.dense if own is None else self.dense[:, rows] * own
+            add_cross_products(total, dense, self.indicators, own)
         total = symmetric(total)
         return self.packing.gathered(self.packing.gathered(total).T) if self.packing else total
 

@@ -83,6 +83,10 @@ class Source(ABC):
         """This source with a lossless type for every column, for output that repeats the input."""
         return self
 
+    def for_slow_passes(self) -> Source:
+        """This source, reading less far ahead, which gains nothing where the arithmetic takes longer."""
+        return self
+
     def verbatim(self, columns: Collection[str]) -> Source:
         """This source with these columns as the text that the file holds, if it is delimited text."""
         return self

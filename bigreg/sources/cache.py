@@ -27,7 +27,7 @@ def cached(source: Source, columns: Sequence[str], cache: Any) -> Iterator[Sourc
     if folder is not None and not os.path.isdir(folder):
         raise ModelError(f"cache= names {quoted(folder)}, which is no folder. Create it first.")
     if cache is False or (cache is None and source.is_quick and all(file.is_local for file in source.files)):
-        yield source
+        yield source.for_slow_passes()
     elif isinstance(source, DistributedSource):
         with source.persisted(columns) as persisted:
             yield persisted

@@ -29,6 +29,8 @@ class ParquetSource(ColumnarSource):
     source that proves to hold other years is opened anew with microseconds.
     """
 
+    _sparing = False
+
     def __init__(self, files: Sequence[File], int96_unit: str = "ns") -> None:
         super().__init__(files)
         self._int96_unit = int96_unit
@@ -54,9 +56,13 @@ class ParquetSource(ColumnarSource):
         parquet = ParquetFile(stream, pre_buffer=True, coerce_int96_timestamp_unit=self._int96_unit)
         return parquet.schema_arrow, _arrow_batches(parquet, columns)
 
+    def for_slow_passes(self) -> Source:
+        return self._replaced(_sparing=True)
+
     def _file_batches(self, file: File, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        sizes = _group_sizes(file) if self._can_scan(file) and len(columns) >= WIDE else []
-        if max(sizes, default=0) * len(columns) < LARGE_GROUP_VALUES or sum(sizes) >= POLARS_ROWS:
+        sizes = _group_sizes(file) if self._can_scan(file) and (self._sparing or len(columns) >= WIDE) else []
+        large = LARGE_GROUP_VALUES / (2 if self._sparing else 1)
+        if max(sizes, default=0) * len(columns) < large or sum(sizes) >= POLARS_ROWS:
             yield from super()._file_batches(file, columns)
             return
         # Streaming keeps several row groups in hand, which is too much when they are this large.

@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 from bigreg.passes import quantiles, sample
 from bigreg.passes.plan import make_plan
 from bigreg.sources import cache
+from bigreg.sources.opening import open_source
 from tests.support import Batched
 
 
@@ -47,6 +48,16 @@ def test_quantiles_equal_those_of_the_repeated_rows(monkeypatch, seed):
     expected = np.quantile(np.repeat(frame["y"].to_numpy(), frame["w"]), wanted)
     np.testing.assert_allclose(search.result, expected, rtol=1e-12)
     np.testing.assert_allclose(quantiles.quantiles_of(*frame.to_numpy().T, wanted), expected, rtol=1e-12)
+
+
+def test_large_row_groups_are_read_one_at_a_time_for_slow_passes(monkeypatch, tmp_path):
+    monkeypatch.setattr("bigreg.sources.parquet.LARGE_GROUP_VALUES", 100)
+    frame = pl.DataFrame({"x": np.arange(200.0), "y": np.arange(200)})
+    frame.write_parquet(tmp_path / "rows.parquet", row_group_size=40)
+    with cache.cached(open_source(tmp_path / "rows.parquet", None), ["y", "x"], None) as source:
+        batches = list(source.batches(["y", "x"]))
+    assert len(batches) == 5
+    assert_frame_equal(pl.concat(batches), frame["y", "x"])
 
 
 @pytest.mark.parametrize("full", [False, True])

@@ -33,7 +33,7 @@ from bigreg.passes.sample import Sample
 from bigreg.passes.scan import Origin, Scan
 from bigreg.scoring.rescan import BLOCK_VALUES
 from bigreg.sources.base import Source
-from bigreg.sources.cache import cached
+from bigreg.sources.cache import CachedSource, cached
 
 
 def plan_for(
@@ -92,14 +92,16 @@ class Observations:
         running, drawn, *self.shared = replace(plan.scan(), source=source, numbered=True).reduce(
             MomentsReducer(plan.reader), sampler, *riders
         )
-        notes = (*plan.notes, *(() if source is plan.source else source.notes))
+        notes = tuple(dict.fromkeys((*plan.notes, *source.notes)))
         self.moments = Accumulation(
             plan.design, plan.rules, running.result(), notes, plan.origin, plan.storage
         )
         self.moments.require_rows()
         self.sample = sampler.rows(drawn)
         self.is_small = self.sample.size == self.moments.counts.used
-        self._origin = Origin.of(source, plan.origin.progress) if source is not plan.source else plan.origin
+        self._origin = (
+            Origin.of(source, plan.origin.progress) if isinstance(source, CachedSource) else plan.origin
+        )
         self._blocks: tuple[Coding, list[DesignBlock]] | None = None
 
     def narrowed(self, reader: RowReader, dropped: int) -> Observations:
