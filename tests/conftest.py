@@ -4,6 +4,7 @@ import shutil
 import sys
 
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from tests import postgres
 from tests.databases import Database
@@ -17,6 +18,16 @@ def pytest_collection_modifyitems(items):
         source = item.callspec.params.get("source") if hasattr(item, "callspec") else None
         on_spark = "spark" in item.fixturenames or (isinstance(source, str) and source == "spark")
         item.add_marker(pytest.mark.xdist_group("spark" if on_spark else item.nodeid.partition("::")[0]))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _repeatable_draws():
+    """Hypothesis also draws constants from the modules that are loaded, which earlier tests would decide."""
+    with pytest.MonkeyPatch.context() as patch:
+        # These names are private, so a later release may lack them.
+        if (none := getattr(providers, "_local_constants", None)) is not None:
+            patch.setattr(providers, "_get_local_constants", lambda: none, raising=False)
+        yield
 
 
 @pytest.fixture

@@ -94,6 +94,8 @@ class Newton:
         """The error that says why there is no answer, and what to try."""
         return NotConverged(f"the fit did not converge: {cause}. {self.advice}")
 
+    # A trial may leave the domain, which its point then shows.
+    @np.errstate(all="ignore")
     def _opening(
         self, evaluate: Callable[[Floats], Point], start: Floats, safe: Floats | None
     ) -> tuple[Floats, Point]:
@@ -102,6 +104,7 @@ class Newton:
                 return at, point
         raise self.failure("the likelihood is undefined at the starting values")
 
+    @np.errstate(all="ignore")
     def _improved(
         self, evaluate: Callable[[Floats], Point], at: Floats, step: Floats, point: Point, size: float
     ) -> tuple[Floats, Point]:

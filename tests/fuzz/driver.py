@@ -5,6 +5,7 @@ A few seeded inputs are tried, or with FUZZ_SECONDS set, fresh ones for that lon
 
 import contextlib
 import os
+import random
 import re
 import signal
 import time
@@ -34,17 +35,7 @@ def fuzz(make, attempt, seeded):
     tally, seen, faults = Counter(), set(), {}
     start, busy = time.monotonic(), time.process_time()
 
-    @settings(
-        max_examples=300 if SECONDS else seeded,
-        derandomize=not SECONDS,
-        database=None,
-        deadline=None,
-        phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )
-    # Given the parts of an input to draw, Hypothesis spends most of its time on near copies of a few.
-    @given(st.randoms(use_true_random=True))
-    def search(rng):
+    def try_one(rng):
         if SECONDS and time.monotonic() - start > SECONDS:
             return
         case = make(rng)
@@ -66,7 +57,20 @@ def fuzz(make, attempt, seeded):
                 print(f"{kind}\n    {shown}", flush=True)
             faults[kind] = min(faults.get(kind, shown), shown, key=len)
 
-    search()
+    @settings(
+        max_examples=300,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    # Given the parts of an input to draw, Hypothesis spends most of its time on near copies of a few.
+    @given(st.randoms(use_true_random=True))
+    def search(rng):
+        try_one(rng)
+
+    for seed in range(seeded):
+        try_one(random.Random(seed))
     while time.monotonic() - start < SECONDS:
         search()
     took, busy = time.monotonic() - start, time.process_time() - busy

@@ -209,3 +209,9 @@ def test_a_point_with_infinities_of_both_signs_is_not_finite():
 def test_a_smooth_whose_knots_would_coincide_is_refused(x):
     with pytest.raises(br.DataError, match="too nearly equal"):
         br.gam(DATA, f"y ~ s({x})")
+
+
+@pytest.mark.filterwarnings("ignore::bigreg.BigregWarning")
+def test_a_trial_step_outside_the_domain_gives_no_warning_of_numpy():
+    with pytest.raises(br.ModelError):
+        br.cox(DATA, "Surv(a, t + 9, d) ~ poly(y, 20, raw=True)")
