@@ -181,8 +181,3 @@ def columns_of(*nodes: Node) -> list[str]:
 def is_native(node: Node) -> bool:
     """Whether a Polars expression stands anywhere in the node."""
     return any(isinstance(leaf, Native) for leaf in leaves(node))
-
-
-def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
-    """The node with other nodes in place of the columns named."""
-    return rewritten(node, {Column(name): other for name, other in replacements.items()})

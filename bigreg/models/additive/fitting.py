@@ -13,7 +13,7 @@ from bigreg.models.additive.state import GamState
 from bigreg.models.common.likelihood import Likelihood, Maximiser, Maximum
 from bigreg.models.common.observations import Observations
 from bigreg.models.glm.fitting import GlmFitter
-from bigreg.models.glm.likelihood import GlmLikelihood, weighted
+from bigreg.models.glm.likelihood import GlmLikelihood, newton_sums, weighted
 from bigreg.models.glm.state import GlmState
 from bigreg.models.least_squares.solution import Solution
 from bigreg.numerics.arrays import Floats
@@ -70,13 +70,8 @@ class _Scoring(GlmLikelihood):
 
     def sums(self, parameters: Floats, block: DesignBlock) -> Named:
         terms, weight = self.terms(parameters, block)
-        return Named(
-            value=-weighted(terms.deviance, weight).sum() / 2,
-            gradient=block.sums(weighted(terms.score, weight)),
-            information=block.weighted_products(weighted(terms.expected, weight)),
-            pearson=weighted(terms.pearson, weight).sum(),
-            cases=block.rows.cases,
-        )
+        sums = newton_sums(terms._replace(observed=terms.expected), weight, block)
+        return Named(sums, pearson=weighted(terms.pearson, weight).sum())
 
 
 class _Smoother(Maximiser):

@@ -269,3 +269,19 @@ class Fitted(ABC):
                 f"Some rows are predicted perfectly, so there is no finite estimate of {lost}. "
                 "The other estimates and the predictions are their limits."
             )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SandwichFitted(Fitted, ABC):
+    """A model whose own covariance is a sandwich, and not its inverse information. Its statistics are t."""
+
+    error_root: Floats
+    """Its product with its transpose is that covariance."""
+
+    @property
+    def df(self) -> float:
+        return self.df_residual
+
+    @property
+    def covariance_root(self) -> Floats:
+        return self.robust.root if self.robust else self.error_root

@@ -180,7 +180,7 @@ class WithRobustErrors(ModelResult[F]):
             storage_options: The keys and the endpoint for s3:// paths.
         """
         model = self._model
-        if model.robust and model.robust.is_survey:
+        if model.is_survey:
             raise ModelError("robust_errors would lose the survey design, whose errors are already robust.")
         if np.isnan(model.root).any():
             raise ModelError("this fit has no standard errors, so it has no robust ones. Its notes say why.")

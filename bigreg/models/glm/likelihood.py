@@ -55,6 +55,16 @@ def weighted(values: Any, weight: Floats | None) -> Any:
     return values if weight is None else values * weight
 
 
+def newton_sums(terms: Terms, weight: Floats | None, block: DesignBlock) -> Named:
+    """What a block's rows add to minus half the deviance, and to its gradient and observed information."""
+    return Named(
+        value=-weighted(terms.deviance, weight).sum() / 2,
+        gradient=block.sums(weighted(terms.score, weight)),
+        information=block.weighted_products(weighted(terms.observed, weight)),
+        cases=block.rows.cases,
+    )
+
+
 @dataclass(frozen=True)
 class GlmLikelihood(Likelihood):
     """Minus half the deviance, which is the log-likelihood but for the dispersion and a constant."""
@@ -76,13 +86,7 @@ class GlmLikelihood(Likelihood):
         return self.family.terms(self.link, y, self.outcome.linear(block, parameters)), weight
 
     def sums(self, parameters: Floats, block: DesignBlock) -> Named:
-        terms, weight = self.terms(parameters, block)
-        return Named(
-            value=-weighted(terms.deviance, weight).sum() / 2,
-            gradient=block.sums(weighted(terms.score, weight)),
-            information=block.weighted_products(weighted(terms.observed, weight)),
-            cases=block.rows.cases,
-        )
+        return newton_sums(*self.terms(parameters, block), block)
 
     def expected_sums(self, parameters: Floats, block: DesignBlock) -> Named:
         """The gradient and the expected information, which make a score test."""
@@ -163,7 +167,7 @@ class FirthLikelihood(GlmLikelihood):
     def sums(self, parameters: Floats, block: DesignBlock) -> Named:
         terms, weight = self.terms(parameters, block)
         expected = block.weighted_products(weighted(terms.expected, weight))
-        return Named(super().sums(parameters, block), expected=expected)
+        return Named(newton_sums(terms, weight, block), expected=expected)
 
     def penalised(self, maximiser: Maximiser, parameters: Floats, sums: Named) -> Named:
         """The sums with the penalty, whose derivatives need each row's leverage, and so another pass."""

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigreg.models.common.fitted import Figures, Fitted, ModelStats
+from bigreg.models.common.fitted import Figures, ModelStats, SandwichFitted
 from bigreg.models.common.predictor import LinearPredictor
-from bigreg.numerics.arrays import Floats
 from bigreg.report.document import count, number
 from bigreg.scoring.predictor import Predictor
 
@@ -30,15 +29,12 @@ class QuantileStats(ModelStats):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QuantileState(Fitted):
+class QuantileState(SandwichFitted):
     """The fit at one τ. Its information is XᵀFX, where F is the density of the residuals at 0."""
 
     verb = "quantile"
     tau: float
     loss: float
-    error_root: Floats
-    """A root of Powell's covariance."""
-
     below: float
     on_plane: float
     """The cases under the fit, and those on it, whose residuals are within `rounding` of 0."""
@@ -63,14 +59,6 @@ class QuantileState(Fitted):
         # With an offset, the response that was fitted is y less that.
         predictor.define(resid="y - deviation", score="g * (tau - (resid < -rounding))")
         return predictor
-
-    @property
-    def df(self) -> float:
-        return self.df_residual
-
-    @property
-    def covariance_root(self) -> Floats:
-        return self.robust.root if self.robust else self.error_root
 
     @property
     def stats(self) -> QuantileStats:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from bigreg.models.common.fitted import Figures, Fitted, ModelStats
+from bigreg.models.common.fitted import Figures, ModelStats, SandwichFitted
 from bigreg.models.common.predictor import LinearPredictor
 from bigreg.models.robust.losses import LTS_LOSS, loss_of
-from bigreg.numerics.arrays import Floats, table
+from bigreg.numerics.arrays import table
 from bigreg.report.document import Field, Section, Table, count, number
 from bigreg.scoring.predictor import Predictor
 
@@ -50,15 +50,12 @@ class RobustPredictor(LinearPredictor):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RobustState(Fitted):
+class RobustState(SandwichFitted):
     """Its information is Σψ′xxᵀ, and `scale` is the robust scale of the residuals."""
 
     verb = "robust"
     estimator: str
     psi: str
-    error_root: Floats
-    """A root of the sandwich covariance."""
-
     cutoff: float
     """The loss's tuning constant, in the units of the residuals."""
 
@@ -76,14 +73,6 @@ class RobustState(Fitted):
     @cached_property
     def predictor(self) -> Predictor:
         return RobustPredictor(self)
-
-    @property
-    def df(self) -> float:
-        return self.df_residual
-
-    @property
-    def covariance_root(self) -> Floats:
-        return self.robust.root if self.robust else self.error_root
 
     @property
     def stats(self) -> RobustStats:
